@@ -1,0 +1,76 @@
+import { dirname, join } from "node:path";
+import type { Config } from "./schema.ts";
+
+export interface ModelChoice {
+  /** Empty if no model is configured. */
+  primary: string;
+  fallbacks: string[];
+}
+
+export interface Agent {
+  id: string;
+  name: string;
+  workspace: string;
+  archiveDir: string;
+  model: ModelChoice;
+  skills: string[];
+  allowAgents: string[];
+  subagentModel?: ModelChoice;
+}
+
+/** The rule for agent ids and accounts, which end up in session keys and folder names. */
+export function normalizeId(raw: string, whenEmpty: string): string {
+  const id = raw.trim().toLowerCase();
+  if (/^[a-z0-9][a-z0-9_-]{0,63}$/.test(id)) return id;
+  const dashed = id.replace(/[^a-z0-9_-]+/g, "-");
+  return dashed.replace(/^-+|(?<!-)-+$/g, "").slice(0, 64) || whenEmpty;
+}
+
+export function normalizeAgentId(id: string): string {
+  return normalizeId(id, "main");
+}
+
+export function defaultAgentId({ agents: { list } }: Config): string {
+  return (list.find((entry) => entry.default) ?? list[0])?.id ?? "main";
+}
+
+/** The listed agents. Without a list: `main`, and those that dispatch rules name. */
+export function listAgents(config: Config): Agent[] {
+  const { list, dispatch } = config.agents;
+  const ids = list.length > 0 ? list.map(({ id }) => id) : ["main", ...dispatch.rules.map(({ agent }) => agent)];
+  return [...new Set(ids.map(normalizeAgentId))].map((id) => resolveAgent(config, id));
+}
+
+const resolved = new WeakMap<Config, Map<string, Agent>>();
+
+/** An id that is not listed runs on `agents.defaults`, in the default workspace. */
+export function resolveAgent(config: Config, id: string): Agent {
+  const agents = resolved.get(config) ?? new Map<string, Agent>();
+  const agent = agents.get(id) ?? buildAgent(config, normalizeAgentId(id));
+  resolved.set(config, agents.set(id, agent));
+  return agent;
+}
+
+function buildAgent(config: Config, id: string): Agent {
+  const { defaults, list } = config.agents;
+  const entry = list.find((agent) => agent.id === id);
+  const sharesDefault = !entry || entry.default || id === "main";
+  const workspace =
+    entry?.workspace || (sharesDefault ? defaults.workspace : join(dirname(defaults.workspace), `workspace-${id}`));
+  const subagentModel = entry?.subagents.model;
+  return {
+    id,
+    name: entry?.name || id,
+    workspace,
+    archiveDir: config.krill.archive_dir ?? join(workspace, "sessions"),
+    model: {
+      primary: entry?.model?.primary || defaults.model_name,
+      fallbacks: entry?.model?.fallbacks.length ? entry.model.fallbacks : defaults.model_fallbacks,
+    },
+    skills: entry?.skills ?? [],
+    allowAgents: (entry?.subagents.allow_agents ?? []).map((target) =>
+      target.trim() === "*" ? "*" : normalizeAgentId(target),
+    ),
+    ...(subagentModel?.primary && { subagentModel }),
+  };
+}

@@ -1,0 +1,17 @@
+export {
+  type Agent,
+  defaultAgentId,
+  listAgents,
+  type ModelChoice,
+  normalizeAgentId,
+  normalizeId,
+  resolveAgent,
+} from "./agents.ts";
+export { DIMENSIONS, type DispatchRule } from "./agents-section.ts";
+export { type Env, readVariable, resolveHome } from "./environment.ts";
+export { loadConfig, parseSettings, type Settings } from "./load.ts";
+export { hasModel, listModelNames, type ModelEndpoint, resolveModels } from "./models.ts";
+export { compilePattern, type Pattern } from "./pattern.ts";
+export { createRedactor } from "./redact.ts";
+export type { Config, ProcessHookConfig } from "./schema.ts";
+export type { McpServerConfig } from "./tools-section.ts";
