@@ -14,7 +14,7 @@ export function list(description: string): z.ZodDefault<z.ZodArray<z.ZodString>>
   return z.array(z.string()).default([]).describe(description);
 }
 
-export function stringMap(description: string): z.ZodType<Record<string, string>> {
+export function stringMap(description: string): z.ZodDefault<z.ZodType<Record<string, string>>> {
   const value = z.union([z.string(), z.number(), z.boolean()]).transform(String);
   return z.record(z.string(), value).default({}).describe(description);
 }
@@ -42,7 +42,7 @@ export function foldCase(value: unknown): unknown {
 }
 
 /** One of a few words, in any case. The first is the default. */
-export function choice<const T extends string>(words: [T, ...T[]], description: string): z.ZodType<T> {
+export function choice<const T extends string>(words: [T, ...T[]], description: string): z.ZodPrefault<z.ZodType<T>> {
   return z.preprocess(foldCase, z.enum(words).default(words[0])).prefault(words[0]).describe(description);
 }
 

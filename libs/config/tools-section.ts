@@ -11,7 +11,7 @@ const Re2Source = z.string().superRefine((source, context) => {
   }
 });
 
-function patterns(description: string): z.ZodType<string[]> {
+function patterns(description: string): z.ZodDefault<z.ZodArray<z.ZodString>> {
   return z.array(Re2Source).default([]).describe(description);
 }
 

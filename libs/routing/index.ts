@@ -1,0 +1,3 @@
+export { agentOfKey, isExplicitKey, sessionToken } from "./keys.ts";
+export { chooseLightModel } from "./light-model.ts";
+export { mainRoute, route } from "./route.ts";
