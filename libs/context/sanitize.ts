@@ -1,0 +1,111 @@
+import { type ChatMessage, cutCodePoints, type ToolCall } from "#protocol";
+
+const INTERRUPTED = "The tool call was interrupted; its outcome is unknown.";
+
+/**
+ * The copy of a history that any provider accepts: each call has a unique id and is followed by exactly one result.
+ * Appending to the history never changes how its earlier rounds come out, so provider caches keep hitting.
+ */
+export function sanitize(history: readonly ChatMessage[]): ChatMessage[] {
+  const messages = history.filter(isSendable).map(repaired);
+  const uniqueId = idAllocator();
+  const sent: ChatMessage[] = [];
+
+  messages.forEach((message, index) => {
+    if (message.role === "tool") return; // Sent with its call, or not at all.
+    if (!message.tool_calls?.length) sent.push(message);
+    else if (sent.length > 0 && sent.at(-1)?.role !== "assistant") {
+      sent.push(...pairUp(message, resultsAfter(messages, index), uniqueId));
+    }
+  });
+  return sent;
+}
+
+function isSendable({ role, content, tool_calls, refused }: ChatMessage): boolean {
+  if (refused || role === "system") return false;
+  return role !== "assistant" || Boolean(tool_calls?.length) || content.trim() !== "";
+}
+
+/** Looks past user messages, so that a result stored after one still finds its call. */
+function resultsAfter(messages: ChatMessage[], call: number): ChatMessage[] {
+  let end = call + 1;
+  while (end < messages.length && messages[end]?.role !== "assistant") end++;
+  return messages.slice(call + 1, end).filter(({ role }) => role === "tool");
+}
+
+function pairUp(message: ChatMessage, stored: ChatMessage[], uniqueId: (id: string) => string): ChatMessage[] {
+  const results: ChatMessage[] = [];
+  const calls = (message.tool_calls ?? []).map((call) => {
+    const id = uniqueId(call.id);
+    const at = stored.findIndex(({ tool_call_id = "" }) => tool_call_id === call.id);
+    const [result = { role: "tool" as const, content: INTERRUPTED }] = at < 0 ? [] : stored.splice(at, 1);
+    results.push(result.tool_call_id === id ? result : { ...result, tool_call_id: id });
+    return id === call.id ? call : { ...call, id };
+  });
+  const renamed = calls.some((call, index) => call !== message.tool_calls?.[index]);
+  return [renamed ? { ...message, tool_calls: calls } : message, ...results];
+}
+
+function idAllocator(): (wanted: string) => string {
+  const taken = new Set<string>();
+  let repairs = 0;
+  return (wanted) => {
+    let id = wanted;
+    // OpenAI refuses ids of more than 40 characters.
+    while (!id.trim() || taken.has(id)) id = `${cutCodePoints(wanted.trim(), 30) || "call"}_${++repairs}`;
+    taken.add(id);
+    return id;
+  };
+}
+
+/** Checking parses every call's arguments, which is too slow to repeat for each request of a turn. */
+const repairs = new WeakMap<ChatMessage, ChatMessage>();
+
+function repaired(message: ChatMessage): ChatMessage {
+  let result = repairs.get(message);
+  if (!result) {
+    result = wellFormed(message);
+    const { tool_calls, ...rest } = result;
+    if (tool_calls)
+      result =
+        result.role === "assistant" && tool_calls.length > 0
+          ? { ...rest, tool_calls: tool_calls.map(legalCall) }
+          : rest;
+    repairs.set(message, result);
+  }
+  return result;
+}
+
+function legalCall(call: ToolCall): ToolCall {
+  const name = call.function.name.replace(/[^\w-]/g, "_").slice(0, 64) || "unnamed_tool";
+  return {
+    ...call,
+    type: "function",
+    function: { ...call.function, name, arguments: objectJson(call.function.arguments) },
+  };
+}
+
+function objectJson(text: string): string {
+  try {
+    const value: unknown = JSON.parse(text);
+    if (typeof value !== "object" || value === null || Array.isArray(value)) return "{}";
+    const mended = wellFormed(value);
+    return mended === value ? text : JSON.stringify(mended);
+  } catch {
+    return "{}";
+  }
+}
+
+/** Replaces lone surrogates at any depth. Returns `value` itself if it has none. */
+function wellFormed<T>(value: T): T {
+  if (typeof value === "string") return value.toWellFormed() as T;
+  if (typeof value !== "object" || value === null) return value;
+  let changed = false;
+  const entries = Object.entries(value).map(([key, item]) => {
+    const entry = [key.toWellFormed(), wellFormed(item)];
+    changed ||= entry[0] !== key || !Object.is(entry[1], item);
+    return entry;
+  });
+  if (!changed) return value;
+  return Array.isArray(value) ? (entries.map(([, item]) => item) as T) : Object.fromEntries(entries);
+}
