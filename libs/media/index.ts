@@ -1,0 +1,2 @@
+export { type MediaInfo, type MediaKind, mediaTag } from "./info.ts";
+export { MediaStore } from "./store.ts";
