@@ -1,0 +1,76 @@
+// Checks the part of JSON Schema that models get wrong and that needs no compiler: required, type, enum, unknown keys.
+
+interface Schema {
+  type?: string | string[];
+  enum?: unknown[];
+  items?: unknown;
+  properties?: Record<string, unknown>;
+  required?: string[];
+  additionalProperties?: unknown;
+}
+
+/** The error result for a call whose arguments do not fit `parameters`, if they do not. */
+export function checkArguments(name: string, parameters: object, args: unknown): string | undefined {
+  const fault = faultIn(args, { ...parameters, type: "object" }, "");
+  return fault && invalidArguments(name, fault);
+}
+
+export function invalidArguments(name: string, detail: string): string {
+  return `invalid arguments for tool "${name}": ${detail}`;
+}
+
+/** Models write `null` for an optional argument that they mean to leave out. */
+export function withoutNulls(args: Record<string, unknown>, schema: Schema): Record<string, unknown> {
+  return Object.fromEntries(Object.entries(args).filter(([key, value]) => !isOmitted(key, value, schema)));
+}
+
+function isOmitted(key: string, value: unknown, { required, properties }: Schema): boolean {
+  if (value !== null || listOf(required).includes(key)) return false;
+  return !JSON.stringify(properties?.[key] ?? {}).includes('"null"');
+}
+
+function faultIn(value: unknown, schema: Schema, path: string): string | undefined {
+  const at = path && `property "${path}": `;
+  const types = [schema.type ?? []].flat();
+  if (types.length > 0 && !types.some((type) => hasType(value, type))) {
+    return `${at}expected ${types.join(" or ")}, got ${typeOf(value)}`;
+  }
+  const allowed = listOf(schema.enum).map((option) => JSON.stringify(option));
+  if (allowed.length > 0 && !allowed.includes(JSON.stringify(value))) {
+    return `${at}${JSON.stringify(value).slice(0, 100)} is not one of ${allowed.join(", ")}`;
+  }
+  if (Array.isArray(value)) {
+    return value.map((item, index) => faultIn(item, Object(schema.items), `${path}[${index}]`)).find(Boolean);
+  }
+  return typeOf(value) === "object" ? faultInObject(value as Record<string, unknown>, schema, path) : undefined;
+}
+
+function faultInObject(object: Record<string, unknown>, schema: Schema, path: string): string | undefined {
+  const { properties, additionalProperties } = schema;
+  const pathOf = (key: string): string => (path ? `${path}.${key}` : key);
+  const missing = listOf(schema.required).find((key) => !Object.hasOwn(object, key));
+  if (missing !== undefined) return `missing required property "${pathOf(missing)}"`;
+  if (!properties) return undefined;
+
+  for (const [key, value] of Object.entries(withoutNulls(object, schema))) {
+    const known = Object.hasOwn(properties, key);
+    if (!known && !additionalProperties) return `unexpected property "${pathOf(key)}"`;
+    const fault = faultIn(value, Object(known ? properties[key] : additionalProperties), pathOf(key));
+    if (fault) return fault;
+  }
+  return undefined;
+}
+
+/** Schemas come from MCP servers too, and not all of those are well formed. */
+function listOf<T>(value: T[] | undefined): T[] {
+  return Array.isArray(value) ? value : [];
+}
+
+function hasType(value: unknown, type: string): boolean {
+  return type === "integer" ? Number.isInteger(value) : typeOf(value) === type;
+}
+
+function typeOf(value: unknown): string {
+  if (value === null) return "null";
+  return Array.isArray(value) ? "array" : typeof value;
+}
