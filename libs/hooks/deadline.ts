@@ -1,0 +1,26 @@
+import { errorCode, KrillError } from "#protocol";
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/** Stops waiting after `ms`, whether or not `work` heeds its signal. */
+export async function withDeadline<T>(ms: number, work: (signal: AbortSignal) => T | Promise<T>): Promise<T> {
+  const controller = new AbortController();
+  let timer: NodeJS.Timeout | undefined;
+  const expiry = new Promise<never>((_, reject) => {
+    const expire = (): void => {
+      const error = new KrillError("hook_timeout", `no answer within ${ms} ms`);
+      reject(error);
+      controller.abort(error);
+    };
+    timer = setTimeout(expire, Math.min(ms, LONGEST_TIMER_MS));
+  });
+  try {
+    return await Promise.race([work(controller.signal), expiry]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+export function isTimeout(error: unknown): boolean {
+  return errorCode(error) === "hook_timeout";
+}
