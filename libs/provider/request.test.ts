@@ -1,0 +1,82 @@
+import { expect, it } from "vitest";
+import { strictProblem } from "../../test/support/scripted-model.ts";
+import { buildRequest } from "./request.ts";
+
+function build(request = {}, endpoint = {}, refused = []) {
+  const attempt = {
+    request: { messages: [], tools: [], maxTokens: 9, temperature: 0, ...request },
+    endpoint: {
+      model: "m",
+      provider: "vllm",
+      apiBase: "http://localhost/v1",
+      maxTokensField: "max_tokens",
+      ...endpoint,
+    },
+  };
+  return JSON.parse(buildRequest(attempt as any, new Set(refused)));
+}
+
+const extra_content = { google: { thought_signature: "sig" } };
+const call = { id: "exec:2", type: "function", function: { name: "a", arguments: "{}" }, extra_content };
+const round = [
+  { role: "assistant", content: "", reasoning_content: "Hm", tool_calls: [{ ...call, name: "a" }], model_name: "m" },
+  { role: "tool", content: "ok", tool_call_id: "exec:2", created_at: "now", media: ["media://x"] },
+];
+
+it("echoes reasoning and signatures, and nothing else that was stored", () => {
+  expect(build({ messages: round })).toEqual({
+    model: "m",
+    max_tokens: 9,
+    temperature: 0,
+    messages: [
+      { role: "assistant", content: null, reasoning_content: "Hm", tool_calls: [call] },
+      { role: "tool", content: "ok", tool_call_id: "exec:2" },
+    ],
+  });
+});
+
+it("leaves reasoning out for a model that has refused it", () => {
+  expect(JSON.stringify(build({ messages: round }, {}, ["reasoning_content", "extra_content"]))).not.toMatch(/Hm|sig/);
+});
+
+it("rewrites ids that a provider would refuse, keeping each result with its call", () => {
+  const { messages } = build({ messages: round }, { provider: "mistral" });
+  expect(messages[1].tool_call_id).toMatch(/^[a-z0-9]{9}$/);
+  expect(strictProblem(messages)).toBeUndefined();
+});
+
+it("sends images as parts", () => {
+  const url = "data:image/png;base64,AA==";
+  const { messages } = build({
+    messages: [{ role: "user", content: "See", media: [url, "data:audio/ogg;base64,AA=="] }],
+  });
+  expect(messages[0].content).toEqual([
+    { type: "text", text: "See" },
+    { type: "image_url", image_url: { url } },
+  ]);
+});
+
+it("mends half a character, and leaves text that only looks like one", () => {
+  expect(build({ messages: [{ role: "user", content: "😀\ud83d \\ud83d" }] }).messages[0].content).toBe(
+    "😀\ufffd \\ud83d",
+  );
+});
+
+it("sends a cache key only to OpenAI, within its length limit", () => {
+  const request = { promptCacheKey: "k".repeat(70) };
+  expect(build(request, { apiBase: "https://api.openai.com/v1" }).prompt_cache_key).toHaveLength(64);
+  expect(build(request)).not.toHaveProperty("prompt_cache_key");
+});
+
+it.each([
+  ["openai", "high", { reasoning_effort: "high" }],
+  ["openrouter", "off", { reasoning: { effort: "none" } }],
+  ["deepseek", "off", { thinking: { type: "disabled" } }],
+  ["qwen-intl", "low", { enable_thinking: true }],
+])("tells %s to think %s in its own words", (provider, thinkingLevel, fields) => {
+  expect(build({}, { provider, thinkingLevel })).toMatchObject(fields);
+});
+
+it("lets extra_body have the last word", () => {
+  expect(build({}, { extraBody: { temperature: 1, top_k: 4 } })).toMatchObject({ temperature: 1, top_k: 4 });
+});
