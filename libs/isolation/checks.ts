@@ -1,7 +1,8 @@
-import { isAbsolute, resolve } from "node:path";
-import type { Settings } from "#config";
+import { dirname, isAbsolute, resolve } from "node:path";
+import { listAgents, type Settings } from "#config";
 import { KrillError } from "#protocol";
 import type { Host } from "./host.ts";
+import { isInside } from "./paths.ts";
 
 /** Throws if these settings promise an isolation that cannot be given here. */
 export function checkSettings({ config, home }: Settings, platform: NodeJS.Platform, host: Host): void {
@@ -30,6 +31,26 @@ export function checkSettings({ config, home }: Settings, platform: NodeJS.Platf
     if (!host.kind(resolve(source)))
       throw invalid(`${at}.source: ${source} does not exist.`, "Create it or remove the rule.");
   }
+}
+
+/** Layouts that work, but not in the way that their operator probably expects. */
+export function layoutWarnings(settings: Settings): string[] {
+  const { config, home } = settings;
+  const workspaces = listAgents(config).map(({ workspace }) => workspace);
+  const exposed = config.isolation.expose_paths.flatMap(({ source, mode }) => (mode === "rw" ? source : []));
+  const writable = [...workspaces, ...exposed];
+  const hookModules = Object.values(config.hooks.builtins).flatMap(({ enabled, module }) => (enabled && module) || []);
+  return [
+    ...[...config.krill.tool_modules, ...hookModules]
+      .filter((module) => [home, ...writable].some((folder) => isInside(module, folder)))
+      .map(
+        (module) =>
+          `${module} runs inside Krill, yet sandboxed commands can change it. Move it out of the home and the workspace.`,
+      ),
+    ...settings.secretFiles
+      .filter((file) => writable.includes(dirname(file)))
+      .map((file) => `To keep ${file} hidden, sandboxed commands cannot create files beside it. Move it to the home.`),
+  ];
 }
 
 const ENABLE_OR_NO_EXEC = "Set isolation.enabled to true, or tools.exec.enabled to false.";

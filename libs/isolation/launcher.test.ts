@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { randomInt } from "node:crypto";
 import { once } from "node:events";
-import { existsSync, readFileSync, renameSync, symlinkSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, renameSync, symlinkSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
@@ -170,6 +170,14 @@ describe("the sandbox", () => {
     expect(await output("", { kind: "hook", argv })).toBe("seen");
     expect(await output("", { kind: "exec", argv })).toBe("");
     expect(await output("cat file", { kind: "exec", cwd: join(dir, "elsewhere") })).toBe("");
+  });
+
+  itSandboxed("still starts, and creates nothing outside, after a child has replaced its user folders", async () => {
+    const { dir, workspace, output } = await setUp(isolated);
+    const sessionDir = join(workspace, "session");
+    await output(`mv .user old; ln -s ${dir} .user`, { sessionDir, cwd: sessionDir });
+    expect(await output("echo ran", { sessionDir })).toBe("ran\n");
+    expect(readdirSync(dir)).toEqual(["home"]);
   });
 
   itSandboxed("runs a relative program from its working directory", async () => {

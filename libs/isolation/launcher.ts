@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import type { Env, Settings } from "#config";
 import type { Logger } from "#telemetry";
-import { bwrapRefused, checkSettings } from "./checks.ts";
+import { bwrapRefused, checkSettings, layoutWarnings } from "./checks.ts";
 import { type Child, type Exit, startChild, startFailure, stillborn } from "./child.ts";
 import { withoutSecrets } from "./environment.ts";
 import { realHost } from "./host.ts";
@@ -31,6 +31,7 @@ export class Launcher {
     const inherited = withoutSecrets(env, settings.secrets);
     if (!settings.config.isolation.enabled) return new Launcher(inherited, undefined);
 
+    for (const warning of layoutWarnings(settings)) log.warn(warning);
     const launcher = new Launcher(inherited, new Sandbox(settings, log, env.PATH));
     const argv = ["/bin/sh", "-c", ":"];
     const trial = await launcher.run({ kind: "exec", argv, timeoutMs: 30_000, maxOutputBytes: 4096 });

@@ -1,7 +1,7 @@
 import { dirname } from "node:path";
 import { describe, expect, it } from "vitest";
 import { parseSettings, resolveAgent } from "#config";
-import { checkSettings } from "./checks.ts";
+import { checkSettings, layoutWarnings } from "./checks.ts";
 import { userDirectories, withoutSecrets } from "./environment.ts";
 import type { Host } from "./host.ts";
 import { type PlanInput, planMounts } from "./mount-plan.ts";
@@ -74,6 +74,12 @@ describe("settings", () => {
     [{ krill: { exec_network: false } }, "linux", "Set isolation.enabled to true"],
   ] as const)("%j are refused on %s", (config, platform, message) => {
     expect(() => checkSettings(parseSettings(config, { home: "/h" }), platform, host)).toThrow(message);
+  });
+
+  it("earn a warning for code that the sandbox can write, and for a secret in the workspace", () => {
+    const tools = { mcp: { servers: { s: { command: "s", env_file: "s.env" } } } };
+    const settings = parseSettings({ tools, krill: { tool_modules: ["in.ts", "/opt/out.ts"] } }, { home: "/h" });
+    expect(layoutWarnings(settings)).toEqual([expect.stringContaining("/h/in.ts"), expect.stringContaining("s.env")]);
   });
 
   it("give each session a folder, without a sandbox if exec is off", () => {

@@ -7,7 +7,7 @@ import { type Command, programMissing } from "./child.ts";
 import { userDirectories } from "./environment.ts";
 import { findProgram, realHost } from "./host.ts";
 import { type PlanInput, planMounts } from "./mount-plan.ts";
-import { privatePaths } from "./paths.ts";
+import { isInside, privatePaths } from "./paths.ts";
 import type { ChildSpec } from "./spec.ts";
 import { mountArguments } from "./veil.ts";
 
@@ -37,7 +37,7 @@ export class Sandbox {
     const { home, config } = settings;
     const folders = ["skills", "logs", "cache", "state"].map((name) => join(home, name));
     const workspaces = listAgents(config).map(({ workspace }) => workspace);
-    makeFolders([...folders, ...workspaces]);
+    for (const folder of [...folders, ...workspaces]) mkdirSync(folder, { recursive: true });
     this.#realWorkspaces = new Map(workspaces.map((path) => [path, realHost.realpath(path)]));
   }
 
@@ -50,7 +50,7 @@ export class Sandbox {
 
     const root = spec.sessionDir ?? home;
     const user = userDirectories(join(root, spec.sessionDir ? ".user" : "runtime-user-env"), "linux");
-    makeFolders(Object.values(user));
+    for (const folder of Object.values(user)) makeUserFolder(folder, root);
     const exposed = config.isolation.expose_paths;
     const mounts = planMounts({ root, exposed, program, ...this.#earnedBy(spec, workingDir, args) }, realHost);
     const level = this.#logged.has(spec.kind) ? "debug" : "info";
@@ -79,6 +79,11 @@ export class Sandbox {
   }
 }
 
-function makeFolders(folders: string[]): void {
-  for (const folder of folders) mkdirSync(folder, { recursive: true });
+/** An earlier child may have left a link or a file in its place. That must neither lead out nor stop the next child. */
+function makeUserFolder(folder: string, root: string): void {
+  try {
+    if (isInside(realHost.realpath(folder), realHost.realpath(root))) mkdirSync(folder, { recursive: true });
+  } catch {
+    // The child finds out if it needs the folder, and can repair it.
+  }
 }
