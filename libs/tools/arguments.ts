@@ -19,9 +19,15 @@ export function invalidArguments(name: string, detail: string): string {
   return `invalid arguments for tool "${name}": ${detail}`;
 }
 
-/** Models write `null` for an optional argument that they mean to leave out. */
-export function withoutNulls(args: Record<string, unknown>, schema: Schema): Record<string, unknown> {
-  return Object.fromEntries(Object.entries(args).filter(([key, value]) => !isOmitted(key, value, schema)));
+/** Undoes two habits of models: `null` for an optional argument that they mean to leave out, and `"true"` for true. */
+export function tidy(args: Record<string, unknown>, schema: Schema): Record<string, unknown> {
+  const isSpelledOut = (key: string, value: unknown): boolean =>
+    (value === "true" || value === "false") && Object(schema.properties?.[key]).type === "boolean";
+  return Object.fromEntries(
+    Object.entries(args)
+      .filter(([key, value]) => !isOmitted(key, value, schema))
+      .map(([key, value]) => [key, isSpelledOut(key, value) ? value === "true" : value]),
+  );
 }
 
 function isOmitted(key: string, value: unknown, { required, properties }: Schema): boolean {
@@ -52,7 +58,7 @@ function faultInObject(object: Record<string, unknown>, schema: Schema, path: st
   if (missing !== undefined) return `missing required property "${pathOf(missing)}"`;
   if (!properties) return undefined;
 
-  for (const [key, value] of Object.entries(withoutNulls(object, schema))) {
+  for (const [key, value] of Object.entries(tidy(object, schema))) {
     const known = Object.hasOwn(properties, key);
     if (!known && !additionalProperties) return `unexpected property "${pathOf(key)}"`;
     const fault = faultIn(value, Object(known ? properties[key] : additionalProperties), pathOf(key));

@@ -3,7 +3,7 @@ import type { Launcher } from "#isolation";
 import type { MediaStore } from "#media";
 import { cutBytes, errorText, KrillError, type ToolResult, toolError } from "#protocol";
 import type { Logger } from "#telemetry";
-import { checkArguments, withoutNulls } from "./arguments.ts";
+import { checkArguments, tidy } from "./arguments.ts";
 import { builtinTools, type Workshop } from "./builtins.ts";
 import { loadToolModule } from "./declared.ts";
 import { PathPolicy } from "./files/policy.ts";
@@ -90,7 +90,7 @@ export class Toolbox {
     if (!tool) return toolError(`tool "${name}" not found`);
     const fault = checkArguments(name, tool.parameters, args);
     if (fault) return toolError(fault);
-    return runInTime(tool, withoutNulls(args as Record<string, unknown>, tool.parameters), context);
+    return runInTime(tool, tidy(args as Record<string, unknown>, tool.parameters), context);
   }
 
   #presentable(result: ToolResult): ToolResult {

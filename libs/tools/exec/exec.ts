@@ -14,15 +14,14 @@ const MAX_OUTPUT_BYTES = 10_000;
 const INTERNAL_CHANNELS = ["cli", "system", "subagent"];
 
 const unavailable = "Not available.";
-const unavailableSwitch = z.union([z.boolean(), z.string()]).optional().describe(unavailable);
 
 const Arguments = z.object({
   action: z.enum(["run", "list", "poll", "read", "write", "kill", "send-keys"]).describe('Only "run" is available.'),
   command: z.string().optional().describe("The shell command."),
   cwd: z.string().optional().describe("Where to run it. Default: the workspace."),
   timeout: z.int().optional().describe("Seconds, to give up sooner than the configured limit."),
-  background: unavailableSwitch,
-  pty: unavailableSwitch,
+  background: z.boolean().optional().describe(unavailable),
+  pty: z.boolean().optional().describe(unavailable),
   sessionId: z.string().optional().describe(unavailable),
   data: z.string().optional().describe(unavailable),
   keys: z.string().optional().describe(unavailable),
@@ -48,7 +47,7 @@ export function execTool(
       if (!exec.allow_remote && !INTERNAL_CHANNELS.includes(place.context.channel)) {
         return toolError("exec is restricted to internal channels (tools.exec.allow_remote is false)");
       }
-      if (action !== "run" || [background, pty].some((flag) => String(flag) === "true")) {
+      if (action !== "run" || background || pty) {
         return toolError('Background and pty commands are not supported. Use action "run" without them.');
       }
       if (!command?.trim()) return toolError('command is required for action "run"');
