@@ -7,8 +7,12 @@ export class ProviderError extends KrillError {
   override readonly name = "ProviderError";
   declare readonly code: "context_overflow" | "content_refused" | "provider_error";
 
-  constructor(code: ProviderError["code"], message: string) {
+  /** The provider objects to what the request holds, so the same request would fail again. */
+  readonly rejected: boolean;
+
+  constructor(code: ProviderError["code"], message: string, rejected = code === "content_refused") {
     super(code, message);
+    this.rejected = rejected;
   }
 }
 

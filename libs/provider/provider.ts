@@ -114,7 +114,10 @@ export class Provider {
   #giveUp({ failures }: Call): ProviderError {
     const causes = [...failures].map(([endpoint, failure]) => explain(failure, endpoint, this.deps.redact));
     const cause = causes.join("\n") || "no model is configured. Set agents.defaults.model_name.";
-    return new ProviderError("provider_error", `LLM call failed after retries: ${cause}`);
+    const rejected = [...failures.values()].some(
+      ({ kind, details }) => kind === "other" && details.status !== undefined,
+    );
+    return new ProviderError("provider_error", `LLM call failed after retries: ${cause}`, rejected);
   }
 
   /** Loaded on first use: the client is 13 MB that an idle service can do without. */
