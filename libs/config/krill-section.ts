@@ -1,6 +1,10 @@
 import { z } from "zod";
 import { choice, flag, list, text } from "./fields.ts";
 
+function optionalLimit(meaning: string): z.ZodDefault<z.ZodInt> {
+  return z.int().min(0).default(0).describe(`${meaning} 0 means no limit.`);
+}
+
 /** The settings that PicoClaw lacks. */
 export const KrillSection = z.object({
   shards: z.int().min(1).default(1).describe("Number of activation queues."),
@@ -19,4 +23,18 @@ export const KrillSection = z.object({
     .prefault({}),
   tool_modules: list("Modules that define extra tools, relative to the config file."),
   max_parallel_tools: z.int().min(1).default(64).describe("Tools that one executor process runs at once."),
+  lock_sec: z.number().min(0.5).default(8).describe("Silence after which a worker's jobs go to another."),
+  drain_timeout_sec: z.number().min(0).default(75).describe("How long SIGTERM waits for model calls and tools."),
+  stream_replicas: z.int().min(1).max(5).default(1).describe("Copies of each JetStream stream that Krill creates."),
+  trusted_channels: list("Channels that may reach other channels' chats, sessions and media. `*` means all."),
+  limits: z
+    .object({
+      message_bytes: z.int().min(1).default(1_048_576).describe("Size of an inbound message, its media aside."),
+      json_depth: z.int().min(2).default(64).describe("Nesting of an inbound message or control request."),
+      backlog: z.int().min(1).default(100_000).describe("Sessions that may wait for a worker before input is refused."),
+      messages_per_sender_per_minute: optionalLimit("Messages from one sender in one channel."),
+      tokens_per_turn: optionalLimit("Tokens that a turn and its SubTurns may use."),
+      tokens_per_session_per_day: optionalLimit("Tokens that a session may use in a UTC day."),
+    })
+    .prefault({}),
 });

@@ -1,0 +1,78 @@
+import { type JobsOptions, Queue } from "bullmq";
+import type { RedisClient } from "./redis.ts";
+
+const SHARD_REGISTRY = "krill:shards";
+
+export const QUEUES = {
+  shard: (index: number): string => `turns-${index}`,
+  /** Aborts and time-outs, which must not wait for a slot. */
+  urgentTurns: "turns-urgent",
+  subturns: "subturns",
+  urgentSubturns: "subturns-urgent",
+  tools: "tools",
+  /** Timers, summaries, and archive writes that are being tried again. */
+  chores: "chores",
+} as const;
+
+/** The braces give each queue a hash tag of its own, so that a cluster spreads them over its nodes. */
+export function queueOptions(redis: RedisClient, name: string): { connection: RedisClient; prefix: string } {
+  return { connection: redis, prefix: `krill:q:{${name}}` };
+}
+
+export interface QueueDepth {
+  queue: string;
+  waiting: number;
+  active: number;
+  delayed: number;
+}
+
+/** The producing side of BullMQ. A job's id makes adding it again harmless for as long as it exists. */
+export class Queues {
+  readonly #redis: RedisClient;
+  readonly #queues = new Map<string, Queue>();
+
+  constructor(redis: RedisClient) {
+    this.#redis = redis;
+  }
+
+  async add(name: string, id: string, data: unknown, options: Pick<JobsOptions, "delay"> = {}): Promise<void> {
+    await this.#queue(name).add("job", data, { jobId: id, ...options });
+  }
+
+  async remove(name: string, id: string): Promise<void> {
+    await this.#queue(name).remove(id);
+  }
+
+  /**
+   * Records this process's shard count and returns the highest that any has used. Workers serve that many, so
+   * lowering the count, or raising it one process at a time, strands no job.
+   */
+  async shardsInUse(configured: number): Promise<number> {
+    await this.#redis.zadd(SHARD_REGISTRY, "GT", configured, "count").catch(() => {}); // Refused while Redis is full.
+    return Math.max(configured, Number(await this.#redis.zscore(SHARD_REGISTRY, "count")));
+  }
+
+  depths(names: string[]): Promise<QueueDepth[]> {
+    return Promise.all(
+      names.map(async (queue) => {
+        const {
+          wait = 0,
+          active = 0,
+          delayed = 0,
+        } = await this.#queue(queue).getJobCounts("wait", "active", "delayed");
+        return { queue, waiting: wait, active, delayed };
+      }),
+    );
+  }
+
+  #queue(name: string): Queue {
+    let queue = this.#queues.get(name);
+    if (!queue) {
+      // Nothing reads BullMQ's own event stream, so it is kept short.
+      queue = new Queue(name, { ...queueOptions(this.#redis, name), streams: { events: { maxLen: 10 } } });
+      queue.on("error", () => {}); // The shared connection reports its own.
+      this.#queues.set(name, queue);
+    }
+    return queue;
+  }
+}

@@ -1,0 +1,16 @@
+import type { RedisClient } from "./redis.ts";
+import { defineScript, type Script } from "./scripts.ts";
+
+/** Limits per minute that the whole fleet shares. */
+export class RateLimiter {
+  readonly #script: Script<number>;
+
+  constructor(redis: RedisClient) {
+    this.#script = defineScript(redis, "admit", { prelude: false });
+  }
+
+  /** Counts the event and returns 0, or returns the milliseconds until it would be admitted. */
+  admit(bucket: string, perMinute: number, eventId: string): Promise<number> {
+    return this.#script([`krill:rate:${bucket}`], [perMinute, eventId]);
+  }
+}

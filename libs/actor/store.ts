@@ -1,0 +1,193 @@
+import { randomUUID } from "node:crypto";
+import { KrillError } from "#protocol";
+import type { RedisClient } from "./redis.ts";
+import { defineScript, type Script } from "./scripts.ts";
+
+/** The newest layout and record format that this build reads. `FORMAT` in the prelude is what it writes. */
+const FORMAT = 1;
+
+/** An activation job that is due. */
+export interface Wake {
+  epoch: string;
+  queue: string;
+}
+
+/** What a script did, and whom the caller must tell. */
+export interface Outcome<Name extends string = string> {
+  name: Name;
+  wake?: Wake;
+  holder?: string;
+}
+
+/** See deliver.lua. */
+export interface DeliveryOptions {
+  queue: string;
+  id?: string;
+  attempt?: string;
+  refuse?: boolean;
+  create?: boolean;
+  limit?: number;
+  answers?: string;
+  parks?: boolean;
+  urgent?: boolean;
+  owner?: string;
+  guest?: boolean;
+}
+export type Delivery = "delivered" | "duplicate" | "refused" | "not_awaited" | "forbidden" | "unknown";
+
+export interface Acquired {
+  name: "acquired";
+  fence: string;
+  strikes: number;
+  journal: string;
+  outbox: string;
+  skip: number;
+  history: string[];
+  mailbox: string[];
+}
+
+/** See commit.lua. */
+export interface Change {
+  taken: number[];
+  dequeued: number;
+  base?: number;
+  keep?: number;
+  skip: number;
+  settled: number;
+  busy: boolean;
+  awaiting?: string;
+  edited: boolean;
+  cleared: boolean;
+  progressed: boolean;
+}
+
+export interface Commit {
+  change: Change;
+  journal: string;
+  outbox: string;
+  appended: string[];
+}
+
+export type Rest = "idle" | "waiting" | "scheduled" | "gone";
+
+export interface Inspection {
+  status: "idle" | "scheduled" | "running" | "waiting";
+  owner: string;
+  journal: string;
+  skip: number;
+  history: string[];
+  mailbox: string[];
+}
+
+export interface UnsavedHistory {
+  born: string;
+  edits: number;
+  replace: boolean;
+  first: number;
+  skip: number;
+  owner: string;
+  journal: string;
+  messages: string[];
+}
+
+type RawOutcome<Name> = [name: Name, epoch: string, queue: string, holder: string];
+
+function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome<Name>): Outcome<Name> {
+  return { name, wake: epoch ? { epoch, queue } : undefined, holder: holder || undefined };
+}
+
+function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
+  const prefix = `krill:{${actor}}`;
+  return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
+}
+
+/** Actors in Redis: one method for each script. Letters, journals and messages are opaque strings here. */
+export class ActorStore {
+  readonly #redis: RedisClient;
+  readonly #admit: Script<RawOutcome<Delivery>>;
+  readonly #deliver: Script<RawOutcome<Delivery>>;
+  readonly #acquire: Script<
+    RawOutcome<"stale"> | ["acquired", number, string, number, string, string, number, string[], string[]]
+  >;
+  readonly #commit: Script<["committed", string[]] | ["not_owner"]>;
+  readonly #release: Script<RawOutcome<"released" | "mail" | "not_owner">>;
+  readonly #startCall: Script<RawOutcome<"not_awaited"> | ["started", number]>;
+  readonly #inspect: Script<[Inspection["status"], string, string, number, string[], string[]] | null>;
+  readonly #snapshot: Script<[string, number, number, number, number, string, string, string[]] | null>;
+  readonly #markSaved: Script<null>;
+
+  constructor(redis: RedisClient) {
+    this.#redis = redis;
+    this.#admit = defineScript(redis, "deliver", { whenFull: false });
+    this.#deliver = defineScript(redis, "deliver");
+    this.#acquire = defineScript(redis, "acquire");
+    this.#commit = defineScript(redis, "commit");
+    this.#release = defineScript(redis, "release");
+    this.#startCall = defineScript(redis, "start-call");
+    this.#inspect = defineScript(redis, "inspect");
+    this.#snapshot = defineScript(redis, "snapshot");
+    this.#markSaved = defineScript(redis, "mark-saved");
+  }
+
+  async deliver(actor: string, letter: string, options: DeliveryOptions): Promise<Outcome<Delivery>> {
+    const isNewWork = options.limit !== undefined;
+    return toOutcome(await (isNewWork ? this.#admit : this.#deliver)(keysOf(actor), [letter, JSON.stringify(options)]));
+  }
+
+  async acquire(actor: string, epoch: string, holder: string): Promise<Acquired | Outcome<"stale">> {
+    const result = await this.#acquire(keysOf(actor), [epoch, holder, randomUUID()]);
+    if (result[0] === "stale") return toOutcome(result);
+    const [name, format, fence, strikes, journal, outbox, skip, history, mailbox] = result;
+    if (format > FORMAT) {
+      throw new KrillError("format_too_new", `${actor} is stored in format ${format}. Upgrade this worker to read it.`);
+    }
+    return { name, fence, strikes, journal, outbox, skip, history, mailbox };
+  }
+
+  /** Returns the letters after the first `known`, or undefined if the lock is lost. Without a commit it only reads. */
+  async commit(
+    actor: string,
+    fence: string,
+    number: number,
+    known: number,
+    commit?: Commit,
+  ): Promise<string[] | undefined> {
+    const writes = commit ? [JSON.stringify(commit.change), commit.journal, commit.outbox, ...commit.appended] : [""];
+    return (await this.#commit(keysOf(actor), [fence, number, known, ...writes]))[1];
+  }
+
+  async release(
+    actor: string,
+    fence: string,
+    { known, rest, evictMs, queue }: { known: number; rest: Rest; evictMs: number; queue: string },
+  ): Promise<Outcome<"released" | "mail" | "not_owner">> {
+    return toOutcome(await this.#release(keysOf(actor), [fence, known, evictMs, rest, queue]));
+  }
+
+  async startCall(actor: string, call: string): Promise<{ name: "started"; runs: number } | Outcome<"not_awaited">> {
+    const result = await this.#startCall(keysOf(actor), [call, randomUUID()]);
+    return result[0] === "started" ? { name: "started", runs: result[1] } : toOutcome(result);
+  }
+
+  async isAwaited(actor: string, call: string): Promise<boolean> {
+    return (await this.#redis.hget(keysOf(actor)[0], "awaiting")) === call;
+  }
+
+  async inspect(actor: string, { history = false } = {}): Promise<Inspection | undefined> {
+    const result = await this.#inspect(keysOf(actor), [history ? "history" : ""]);
+    if (!result) return undefined;
+    const [status, owner, journal, skip, messages, mailbox] = result;
+    return { status, owner, journal, skip, history: messages, mailbox };
+  }
+
+  async unsaved(actor: string, options = { messages: true }): Promise<UnsavedHistory | undefined> {
+    const result = await this.#snapshot(keysOf(actor), [options.messages ? "messages" : ""]);
+    if (!result) return undefined;
+    const [born, edits, replace, first, skip, owner, journal, messages] = result;
+    return { born, edits, replace: replace === 1, first, skip, owner, journal, messages };
+  }
+
+  async markSaved(actor: string, saved: UnsavedHistory, evictMs: number): Promise<void> {
+    await this.#markSaved(keysOf(actor), [saved.edits, saved.skip, evictMs, saved.born]);
+  }
+}

@@ -1,0 +1,3 @@
+export * from "./bus.ts";
+export * from "./connect.ts";
+export * from "./nudges.ts";
