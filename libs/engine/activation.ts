@@ -1,0 +1,150 @@
+import type { Acquired, Commit, Rest } from "#actor";
+import { sessionToken } from "#routing";
+import { Doorbell, persist, type Runtime } from "#service";
+import { type Draft, type Letter, nextSideStep, parseJournal, Session, type SideStep } from "#turn";
+import type { Kit } from "./kit.ts";
+import { performEffects } from "./outbox.ts";
+
+/** How often slow work looks at the mailbox in case a nudge was lost. */
+const LOOK_MS = 2000;
+
+/** Unwinds a step that must not go on. */
+export class Interruption extends Error {
+  constructor(readonly reason: "lock_lost" | "superseded" | "overdue") {
+    super(reason);
+  }
+}
+
+export interface ActivationHooks {
+  sideStep(activation: Activation, step: SideStep): Promise<void>;
+  /** The archive is behind. */
+  edited(): void;
+}
+
+const parseLetters = (letters: string[]): Letter[] => letters.map((letter) => JSON.parse(letter));
+
+/** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
+export class Activation {
+  readonly runtime: Runtime;
+  readonly kit: Kit;
+  readonly session: Session;
+  readonly doorbell = new Doorbell();
+  /** Whether the session has changed since the last commit. */
+  dirty = false;
+  readonly #fence: string;
+  readonly #hooks: ActivationHooks;
+  #commits = 0;
+
+  constructor(runtime: Runtime, kit: Kit, actor: string, acquired: Acquired, hooks: ActivationHooks) {
+    this.runtime = runtime;
+    this.kit = kit;
+    this.#fence = acquired.fence;
+    this.#hooks = hooks;
+    const history = acquired.history.map((message) => JSON.parse(message));
+    this.session = new Session(actor, parseJournal(acquired.journal), history, acquired.skip, kit.world);
+    this.session.receive(parseLetters(acquired.mailbox));
+  }
+
+  /** Writes what has changed, reads what has arrived, and then performs the effects that the write made due. */
+  async sync(): Promise<void> {
+    const { session, runtime } = this;
+    const draft = this.dirty ? session.takeDraft() : undefined;
+    const commit = draft && this.#commitOf(draft);
+    const [number, known] = [++this.#commits, session.mailbox.length];
+    this.dirty = false;
+
+    const letters = await persist(runtime.log, "commit a step", () =>
+      runtime.store.commit(session.actor, this.#fence, number, known, commit),
+    );
+    if (!letters) throw new Interruption("lock_lost");
+    session.receive(parseLetters(letters));
+    if (!draft) return;
+    this.#publish(draft.events);
+    if (draft.edited) this.#hooks.edited();
+    await performEffects(runtime, draft.effects);
+  }
+
+  async commit(): Promise<void> {
+    if (this.dirty) await this.sync();
+  }
+
+  /** Publishes events that report on work in progress, which no commit stands behind. */
+  flushEvents(): void {
+    this.#publish(this.session.draft.events.splice(0));
+  }
+
+  /**
+   * Commits, then runs slow work while reading signals as they arrive. If one ends the turn, or takes away the
+   * `letters` that the work is for, the work is cancelled.
+   */
+  async attend<T>(work: (signal: AbortSignal) => Promise<T>, letters: readonly Letter[] = []): Promise<T> {
+    const { session } = this;
+    const { turn } = session.state;
+    const catchUp = async (): Promise<void> => {
+      for (let step = nextSideStep(session); step; step = nextSideStep(session)) {
+        await this.#hooks.sideStep(this, step);
+        await this.sync();
+        const superseded = session.state.turn !== turn || letters.some((letter) => !session.mailbox.includes(letter));
+        if (superseded) throw new Interruption("superseded");
+      }
+      if (this.runtime.overdue.aborted) throw new Interruption("overdue");
+    };
+
+    await this.commit();
+    await catchUp();
+    const cancel = new AbortController();
+    let settled = false;
+    const outcome = work(cancel.signal).finally(() => {
+      settled = true;
+      this.doorbell.ring();
+    });
+    outcome.catch(() => {}); // Reported below, unless the work was cancelled.
+    try {
+      for (await this.doorbell.wait(LOOK_MS); !settled; await this.doorbell.wait(LOOK_MS)) {
+        await this.sync();
+        await catchUp();
+      }
+    } catch (error) {
+      cancel.abort(error);
+      throw error;
+    }
+    this.dirty = true;
+    return outcome;
+  }
+
+  /** Returns false if letters have arrived, and the lock is still held. */
+  async release(rest: Rest): Promise<boolean> {
+    const { session, runtime } = this;
+    const { actor } = session;
+    const known = session.mailbox.length;
+    await this.commit();
+    if (rest !== "scheduled" && session.mailbox.length > known) return false;
+
+    const evictMs = Math.ceil(session.config.krill.idle_evict_sec * 1000);
+    const request = { known, rest, evictMs, queue: runtime.post.queueOf(actor) };
+    const outcome = await persist(runtime.log, "release a session", () =>
+      runtime.store.release(actor, this.#fence, request),
+    );
+    if (outcome.name === "mail") {
+      await this.sync();
+      return false;
+    }
+    await runtime.post.follow(actor, outcome);
+    if (outcome.name === "not_owner") throw new Interruption("lock_lost");
+    return true;
+  }
+
+  #commitOf({ appended, effects, events: _, ...change }: Draft): Commit {
+    const { skip, settled, state } = this.session;
+    return {
+      change: { ...change, skip, settled, busy: state.turn !== undefined },
+      journal: JSON.stringify(state),
+      outbox: effects.length > 0 ? JSON.stringify(effects) : "",
+      appended: appended.map((message) => JSON.stringify(message)),
+    };
+  }
+
+  #publish(events: Draft["events"]): void {
+    for (const { root, event } of events) this.kit.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
+  }
+}

@@ -1,0 +1,81 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { UnsavedHistory } from "#actor";
+import { errorText } from "#protocol";
+import { sessionToken } from "#routing";
+import { encodeExtras, persist, type Reloadable, type Runtime } from "#service";
+import { emit, parseJournal, Session } from "#turn";
+import type { Kit } from "./kit.ts";
+import { addChore } from "./outbox.ts";
+
+/** Turns that end within this time of each other reach the files in one write. */
+const WRITE_BEHIND_MS = 1000;
+
+/** Writes sessions from Redis to their files, behind the turns and without their lock. */
+export class Archiver {
+  readonly #runtime: Runtime;
+  readonly #kits: Reloadable<Kit>;
+  readonly #due = new Set<string>();
+
+  constructor(runtime: Runtime, kits: Reloadable<Kit>) {
+    this.#runtime = runtime;
+    this.#kits = kits;
+  }
+
+  /**
+   * Saves the session shortly. The caller keeps its job until this resolves, so that a crash brings the job, and with
+   * it the write, to another worker. If a write is due already, its job stands for both.
+   */
+  async saveSoon(actor: string): Promise<void> {
+    if (this.#due.has(actor)) return;
+    const { draining, log } = this.#runtime;
+    this.#due.add(actor);
+    await sleep(WRITE_BEHIND_MS, undefined, { signal: draining }).catch(() => {});
+    this.#due.delete(actor);
+    await this.save(actor).catch(() =>
+      persist(log, "queue an archive write", () =>
+        addChore(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
+      ),
+    );
+  }
+
+  async save(actor: string): Promise<void> {
+    const { store, archives, log } = this.#runtime;
+    const { config } = this.#kits.current.settings;
+    const { key, homeAgent } = parseJournal((await store.unsaved(actor, { messages: false }))?.journal ?? "");
+    if (homeAgent === undefined) return;
+
+    let saved: UnsavedHistory | undefined;
+    try {
+      // Read under the files' lock, so that an older snapshot can never be written over a newer one.
+      await archives.of(config, homeAgent).save(key, async () => {
+        saved = await store.unsaved(actor);
+        if (!saved) return undefined;
+        const state = parseJournal(saved.journal);
+        return {
+          messages: saved.messages.map((message) => JSON.parse(message)),
+          firstSeq: saved.first,
+          visibleFrom: saved.skip,
+          summary: state.summary,
+          replace: saved.replace,
+          scope: state.origin?.route.scope,
+          aliases: state.origin?.route.aliases ?? [],
+          extras: encodeExtras(state, saved.owner),
+        };
+      });
+    } catch (error) {
+      const message = `The session could not be archived and stays in Redis: ${errorText(error)}. Make the archive folder writable and give it room.`;
+      log.error({ session: key }, message);
+      await this.#announce(actor, message);
+      throw error;
+    }
+    if (saved) await store.markSaved(actor, saved, Math.ceil(config.krill.idle_evict_sec * 1000));
+  }
+
+  async #announce(actor: string, Message: string): Promise<void> {
+    const { store, bus } = this.#runtime;
+    const { world, hooks } = this.#kits.current;
+    const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal ?? ""), [], 0, world);
+    if (session.state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
+    for (const { root, event } of session.draft.events) hooks.observe(bus.event(sessionToken(root), event));
+  }
+}

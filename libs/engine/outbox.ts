@@ -1,0 +1,47 @@
+import { QUEUES } from "#actor";
+import { EVERYONE, giveSpawnAnswer, persist, type Runtime } from "#service";
+import type { Effect, Post } from "#turn";
+
+export type Chore =
+  | { kind: "timer"; post: Post }
+  | { kind: "summarize"; actor: string; generation: number }
+  | { kind: "archive"; actor: string };
+
+export async function deliverPost({ post }: Runtime, { to, letter, id, answers }: Post): Promise<void> {
+  await post.deliver(to, letter, { id, answers });
+}
+
+export function addChore({ queues }: Runtime, id: string, chore: Chore, delay = 0): Promise<void> {
+  return queues.add(QUEUES.chores, `${chore.kind}-${id}`, chore, { delay });
+}
+
+/** Performs committed effects in order, waiting out any outage. */
+export async function performEffects(runtime: Runtime, effects: Effect[]): Promise<void> {
+  for (const effect of effects) {
+    await persist(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect));
+  }
+}
+
+async function perform(runtime: Runtime, effect: Effect): Promise<void> {
+  switch (effect.kind) {
+    case "publish":
+      return runtime.bus.send(effect.message);
+    case "post":
+      return deliverPost(runtime, effect.post);
+    case "set_timer":
+      return addChore(runtime, effect.timer, { kind: "timer", post: effect.post }, Math.max(effect.at - Date.now(), 0));
+    case "clear_timer":
+      return runtime.queues.remove(QUEUES.chores, `timer-${effect.timer}`);
+    case "run_tool":
+      return runtime.queues.add(QUEUES.tools, effect.job.call, effect.job);
+    case "cancel_tool":
+      return runtime.nudges.send(EVERYONE, effect.call);
+    case "answer_spawn":
+      return giveSpawnAnswer(runtime, effect.request, effect.result);
+    case "summarize":
+      // One job id for each session, so one summary at a time.
+      return addChore(runtime, effect.actor, effect);
+    default:
+      return effect satisfies never;
+  }
+}

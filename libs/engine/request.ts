@@ -1,0 +1,122 @@
+import { listAgents, resolveAgent } from "#config";
+import { fitRequest, historyTokens, messageTokens, sanitize, toolTokens, trimToRunes } from "#context";
+import { toolRoot } from "#isolation";
+import { type ChatMessage, KrillError, type ToolDefinition } from "#protocol";
+import { sessionToken } from "#routing";
+import { compress, earlierContext, maySpawn, type Origin, type Session, turnMessages } from "#turn";
+import type { Kit } from "./kit.ts";
+
+/** A SubTurn's model sees its task and this many of its newest messages. */
+const SUBTURN_MESSAGES = 50;
+const WRAP_UP = "The user has interrupted. Call no more tools; wrap up briefly with what you have so far.";
+
+export function systemMessage(kit: Kit, session: Session, { context, route }: Origin, summary: string): ChatMessage {
+  const { config, state } = session;
+  const agent = resolveAgent(config, route.agentId);
+  const spawnable = (agent.allowAgents.length > 0 ? listAgents(config) : [])
+    .filter(({ id }) => id !== agent.id && maySpawn(agent, id))
+    .map((other) => {
+      const { name = other.name, description } = kit.workspaces.profile(other);
+      return { id: other.id, name, description };
+    });
+  const content = kit.workspaces.systemPrompt({
+    agent,
+    toolRoot: toolRoot(config, agent, sessionToken(route.sessionKey)),
+    context,
+    now: new Date(state.turn?.startedAt ?? Date.now()),
+    summary,
+    activeSkills: state.turn?.skills ?? [],
+    spawnable,
+    extraSection: state.task?.config.actualSystemPrompt,
+  });
+  return { role: "system", content };
+}
+
+export function outputLimit({ state, config }: Session): number {
+  return state.task?.config.maxTokens ?? config.agents.defaults.max_tokens;
+}
+
+/** Estimated tokens that the window leaves for input, corrected by what `model` has reported so far. */
+function inputRoom(kit: Kit, session: Session, model: string): number {
+  return (session.config.agents.defaults.context_window - outputLimit(session)) / kit.calibration.factor(model);
+}
+
+export function historyBudget(
+  kit: Kit,
+  session: Session,
+  model: string,
+  system: ChatMessage,
+  tools: ToolDefinition[],
+): number {
+  const room = inputRoom(kit, session, model);
+  // The estimate runs high. If it says that prompt and tools leave nothing, let the provider be the judge.
+  return Math.floor(Math.max(room - messageTokens(system) - toolTokens(tools), room / 10));
+}
+
+export interface Conversation {
+  /** The system message, if any, and then a history that a strict provider accepts. */
+  messages: ChatMessage[];
+  historyTokens: number;
+}
+
+export function withSystem(system: ChatMessage, history: ChatMessage[]): ChatMessage[] {
+  return [...(system.content ? [system] : []), ...sanitize(history)];
+}
+
+/** What the model is shown next. Over budget, this compresses the session first. */
+export function buildConversation(kit: Kit, session: Session, model: string, tools: ToolDefinition[]): Conversation {
+  const { turn, origin } = session;
+  const own = session.isSubTurn ? trimSubTurn(session) : turnMessages(session);
+  const unstored: ChatMessage[] = [
+    ...(turn.images.length > 0
+      ? [{ role: "user" as const, content: "Images from the tools above:", media: turn.images }]
+      : []),
+    ...(turn.interrupt ? [{ role: "user" as const, content: `${WRAP_UP}\n\n${turn.interrupt.hint}`.trim() }] : []),
+  ];
+  const measure = (): { system: ChatMessage; earlier: ChatMessage[]; budget: number } => {
+    const { messages, summary } = earlierContext(session);
+    const system = systemMessage(kit, session, origin, summary);
+    return {
+      system,
+      earlier: messages,
+      budget: historyBudget(kit, session, model, system, tools) - historyTokens(unstored),
+    };
+  };
+
+  let frame = measure();
+  const overBudget = historyTokens(frame.earlier) + historyTokens(own) > frame.budget;
+  // A message that can never be sent is no reason to drop history.
+  if (overBudget) requireRoomFor(kit, session, model, own[0]);
+  if (overBudget && compress(session, "proactive_budget")) frame = measure();
+
+  const { system, earlier, budget } = frame;
+  const limit = Math.min(budget, turn.squeeze ?? budget);
+  let fitted = fitRequest([...earlier, ...own], limit, earlier.length);
+  // Fitting gives up on the turn's own steps last; better to ask the provider than to hide them all from the model.
+  if (!fitted.fits)
+    fitted = fitRequest(own, historyTokens(own.filter(({ role }) => role === "user")) + Math.max(limit, 1000), 0);
+  return {
+    messages: withSystem(system, [...fitted.messages, ...unstored]),
+    historyTokens: historyTokens(fitted.messages),
+  };
+}
+
+function requireRoomFor(kit: Kit, session: Session, model: string, message: ChatMessage | undefined): void {
+  if (message && messageTokens(message) > inputRoom(kit, session, model)) throw messageTooLong();
+}
+
+export function messageTooLong(detail = ""): KrillError {
+  const remedy = "Send a shorter one, or set agents.defaults.context_window to the model's real size.";
+  return new KrillError(
+    "context_overflow",
+    `The message does not fit the model's context window. ${remedy} ${detail}`.trim(),
+  );
+}
+
+function trimSubTurn(session: Session): ChatMessage[] {
+  const [task, ...steps] = turnMessages(session);
+  const runes =
+    session.state.task?.config.maxContextRunes || Math.floor(session.config.agents.defaults.context_window * 0.75);
+  // Results whose call falls outside the cut are dropped by sanitising.
+  return trimToRunes([...(task ? [task] : []), ...steps.slice(1 - SUBTURN_MESSAGES)], runes);
+}

@@ -1,0 +1,86 @@
+import { resolveAgent, resolveModels } from "#config";
+import { historyTokens, needsSummary, summarize } from "#context";
+import type { Runtime } from "#service";
+import { earlierContext, isWithheld, keepsHistory, parseJournal, Session } from "#turn";
+import type { Activation } from "./activation.ts";
+import type { Kit } from "./kit.ts";
+import { sessionModel } from "./model-choice.ts";
+import { historyBudget, systemMessage } from "./request.ts";
+
+const SUMMARY_TEMPERATURE = 0.3;
+
+/** The history's estimated size, and the room that the window leaves for it. */
+export function measureHistory(
+  kit: Kit,
+  session: Session,
+): { messages: number; historyTokens: number; historyBudget: number } {
+  const { origin, history } = session;
+  const system = systemMessage(kit, session, origin, earlierContext(session).summary);
+  const model = sessionModel(kit, session, origin.route.agentId).primary;
+  return {
+    messages: history.length,
+    historyTokens: historyTokens(history),
+    historyBudget: historyBudget(kit, session, model, system, kit.toolset.offered(session)),
+  };
+}
+
+export function requestSummaryIfDue(activation: Activation): void {
+  const { kit, session } = activation;
+  if (session.isSubTurn || !keepsHistory(session)) return;
+  if (!needsSummary({ ...measureHistory(kit, session), config: session.config })) return;
+  session.effect({ kind: "summarize", actor: session.actor, generation: session.state.generation });
+  activation.dirty = true;
+}
+
+/** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */
+export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, generation: number): Promise<void> {
+  const stored = await runtime.store.inspect(actor, { history: true });
+  const state = parseJournal(stored?.journal ?? "");
+  if (!stored || !state.origin || state.generation !== generation) return;
+
+  const session = new Session(
+    actor,
+    state,
+    stored.history.map((message) => JSON.parse(message)),
+    stored.skip,
+    kit.world,
+  );
+  const { config, skip } = session;
+  const { agentId } = state.origin.route;
+  const { context_window, max_tokens, llm_retry_backoff_secs } = config.agents.defaults;
+  // What the provider refuses is blanked, not removed, so that positions still match sequence numbers.
+  const history = session.history
+    .slice(0, session.settled - skip)
+    .map((message, index) =>
+      isWithheld(state.preferences, skip + index) ? { role: message.role, content: "" } : message,
+    );
+
+  let tokens = 0;
+  const written = await summarize({
+    history,
+    summary: state.summary,
+    contextWindow: context_window,
+    maxTokens: max_tokens,
+    signal: runtime.draining,
+    async ask(content, signal) {
+      const models = resolveModels(config, sessionModel(kit, session, agentId));
+      const { workspace } = resolveAgent(config, agentId);
+      const reply = await kit.provider.complete(
+        { messages: [{ role: "user", content }], tools: [], maxTokens: max_tokens, temperature: SUMMARY_TEMPERATURE },
+        { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal },
+      );
+      tokens += reply.usage?.total_tokens ?? 0;
+      return reply.content;
+    },
+  });
+  if (!written) return;
+  const { summary, cut, omittedOversized } = written;
+  await runtime.post.deliver(actor, {
+    kind: "summary",
+    generation,
+    upTo: skip + cut,
+    summary,
+    omittedOversized,
+    tokens,
+  });
+}

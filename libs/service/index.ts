@@ -1,0 +1,13 @@
+export * from "./archives.ts";
+export * from "./doorbell.ts";
+export * from "./environment.ts";
+export * from "./flags.ts";
+export * from "./fleet.ts";
+export * from "./http.ts";
+export * from "./persist.ts";
+export * from "./post-office.ts";
+export * from "./reloadable.ts";
+export * from "./run.ts";
+export type { Runtime } from "./runtime.ts";
+export * from "./spawn-answers.ts";
+export * from "./tool-catalog.ts";

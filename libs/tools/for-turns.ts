@@ -1,0 +1,29 @@
+// The little of the toolbox that the turn loop needs without an executor.
+import { basename } from "node:path";
+import type { Settings } from "#config";
+import type { MediaInfo, MediaStore } from "#media";
+import { builtinTools, type Workshop } from "./builtins.ts";
+import { withFile } from "./files/pinned.ts";
+import { PathPolicy, type Place } from "./files/policy.ts";
+import { atPath } from "./files/workspace.ts";
+import { SecretFilter } from "./secrets.ts";
+import type { ToolSpec } from "./tool.ts";
+
+export function builtinSpecs(parts: Omit<Workshop, "policy" | "secrets">): ToolSpec[] {
+  return builtinTools({ ...parts, policy: new PathPolicy(parts.settings), secrets: new SecretFilter(parts.settings) });
+}
+
+/** Copies a file into the media store, if a tool working in `place` could read it. */
+export async function storeWorkspaceFile(
+  settings: Settings,
+  media: MediaStore,
+  { path, filename, owner, ...place }: Place & { path: string; filename?: string; owner: string },
+): Promise<MediaInfo> {
+  const bytes = await atPath(new PathPolicy(settings), { path, place, access: "read" }, (real) =>
+    withFile(real, async (file, { size }) => {
+      media.checkSize(size);
+      return file.readFile();
+    }),
+  );
+  return media.put({ bytes, filename: filename || basename(path), owner });
+}

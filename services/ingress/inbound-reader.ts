@@ -1,0 +1,151 @@
+import { randomBytes } from "node:crypto";
+import { AckPolicy, ConsumerEvents, type ConsumerMessages, Events, type JsMsg, nanos } from "nats";
+import { Lease } from "#actor";
+import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#protocol";
+import { Doorbell, type Runtime } from "#service";
+import type { Admission } from "./admission.ts";
+
+const LEASE_MS = 3000;
+const TICK_MS = 1000;
+const ALL_CHANNELS = ">";
+const MAX_IN_HAND = 256;
+
+/**
+ * Drains the inbound stream, or one channel of it, while it holds the lease; otherwise it stands by.
+ *
+ * Order rests on one rule: whenever a delivery may have been missed, start a new consumer. The stream is a work queue,
+ * so a new consumer begins with exactly what was never acknowledged, oldest first, and deleting the old one cuts off a
+ * predecessor that is still alive.
+ */
+export class InboundReader {
+  readonly #runtime: Runtime;
+  readonly #admission: Admission;
+  readonly #channel: string;
+  readonly #name: string;
+  readonly #lease: Lease;
+  readonly #doorbell = new Doorbell();
+  readonly #inHand = new Set<Promise<void>>();
+  #messages?: ConsumerMessages;
+  #loop?: Promise<void>;
+  #reported = "";
+
+  constructor(runtime: Runtime, admission: Admission, channel: string) {
+    if (channel !== ALL_CHANNELS && !CHANNEL_PATTERN.test(channel)) {
+      throw new KrillError(
+        "invalid_flag",
+        `--channels names "${channel}". A channel is one token of a-z, 0-9, _ and -.`,
+      );
+    }
+    this.#runtime = runtime;
+    this.#admission = admission;
+    this.#channel = channel;
+    this.#name = `ingress~${channel === ALL_CHANNELS ? "" : channel}~`;
+    this.#lease = new Lease(runtime.redis, this.#name);
+  }
+
+  async start(): Promise<void> {
+    await this.#tick();
+    void this.#restartOnReconnect();
+    this.#loop = (async () => {
+      for (await this.#doorbell.wait(TICK_MS); !this.#runtime.draining.aborted; await this.#doorbell.wait(TICK_MS))
+        await this.#tick();
+    })();
+  }
+
+  async close(): Promise<void> {
+    this.#stop();
+    await this.#loop;
+    this.#stop();
+    await Promise.all(this.#inHand);
+    if (this.#runtime.redis.status === "ready") await this.#lease.release();
+  }
+
+  async #tick(): Promise<void> {
+    const { log, bus, redis } = this.#runtime;
+    try {
+      const leads = redis.status === "ready" && bus.connected && (await this.#lease.hold(LEASE_MS));
+      if (!leads && this.#messages) this.#stop();
+      if (leads && !this.#messages) await this.#consume();
+      this.#reported = "";
+    } catch (error) {
+      const cause = errorText(error);
+      const remedy = /unique|multiple non-filtered/.test(cause)
+        ? "Give every ingress --channels, or none of them."
+        : undefined;
+      if (cause !== this.#reported) log.warn({ cause, remedy }, "waiting to read the inbound stream");
+      this.#reported = cause;
+    }
+  }
+
+  async #consume(): Promise<void> {
+    const { bus, log } = this.#runtime;
+    await bus.ensureStreams();
+    const manager = await bus.manager();
+    for await (const { name } of manager.consumers.list(STREAMS.inbound)) {
+      if (name.startsWith(this.#name)) await manager.consumers.delete(STREAMS.inbound, name);
+    }
+    const { name } = await manager.consumers.add(STREAMS.inbound, {
+      durable_name: `${this.#name}${randomBytes(4).toString("hex")}`,
+      ...(this.#channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.#channel) }),
+      ack_policy: AckPolicy.Explicit,
+      ack_wait: nanos(30_000),
+      max_ack_pending: MAX_IN_HAND,
+      // A consumer that nobody reads would block a different split of the channels.
+      inactive_threshold: nanos(10_000),
+    });
+
+    let delivered = 0;
+    const consumer = await bus.jetstream.consumers.get(STREAMS.inbound, name);
+    const messages = await consumer.consume({
+      max_messages: MAX_IN_HAND,
+      expires: 8000,
+      idle_heartbeat: 2000,
+      abort_on_missing_resource: true,
+      callback: (message) => {
+        if (this.#messages !== messages) return;
+        if (message.info.deliverySequence === ++delivered) this.#take(message);
+        else this.#stop();
+      },
+    });
+    this.#messages = messages;
+    void this.#restartOnTrouble(messages);
+    log.info({ channels: this.#channel === ALL_CHANNELS ? "all" : this.#channel }, "draining the inbound stream");
+  }
+
+  #take(message: JsMsg): void {
+    const { streamSequence, timestampNanos } = message.info;
+    const arrival = {
+      subject: message.subject,
+      channel: message.subject.slice(subjects.inbound("").length).toLowerCase(),
+      data: message.data,
+      // The time tells apart equal sequence numbers from a stream that was made again.
+      position: `nats-${streamSequence}-${Math.floor(timestampNanos / 1e6).toString(36)}`,
+    };
+    const admitted = this.#admission
+      .admit(arrival)
+      .then(() => message.ack())
+      .catch((error) => this.#runtime.log.error({ err: error }, "a message stays in NATS, to be read again"))
+      .finally(() => this.#inHand.delete(admitted));
+    this.#inHand.add(admitted);
+  }
+
+  #stop(): void {
+    this.#messages?.stop();
+    this.#messages = undefined;
+    this.#doorbell.ring();
+  }
+
+  async #restartOnTrouble(messages: ConsumerMessages): Promise<void> {
+    const trouble: string[] = Object.values(ConsumerEvents);
+    const statuses = await messages.status();
+    const noticed = (async () => {
+      for await (const { type } of statuses) if (trouble.includes(type)) return;
+    })();
+    await Promise.race([noticed, messages.closed()]).catch(() => {});
+    if (this.#messages === messages) this.#stop();
+  }
+
+  async #restartOnReconnect(): Promise<void> {
+    for await (const { type } of this.#runtime.bus.nats.status()) if (type === Events.Reconnect) this.#stop();
+  }
+}

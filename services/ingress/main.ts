@@ -1,0 +1,30 @@
+import { MediaStore } from "#media";
+import { listFlags, runService } from "#service";
+import { Admission } from "./admission.ts";
+import { Control } from "./control.ts";
+import { serveControl } from "./control-subjects.ts";
+import { InboundReader } from "./inbound-reader.ts";
+import { SessionDirectory } from "./session-directory.ts";
+
+await runService({
+  name: "ingress",
+  defaultPort: 8080,
+  async start(runtime) {
+    const { channels = [">"] } = listFlags("channels");
+    const directory = new SessionDirectory(runtime);
+    const admission = new Admission(runtime, directory);
+    const control = new Control(runtime, directory);
+    const controlSubjects = await serveControl(runtime, control);
+    const readers = channels.map((channel) => new InboundReader(runtime, admission, channel));
+    await Promise.all(readers.map((reader) => reader.start()));
+    const stopSweeping = new MediaStore(runtime.settings.current).startSweeper(runtime.log);
+    runtime.fleet.active = () => admission.inHand;
+
+    return {
+      async close() {
+        stopSweeping();
+        await Promise.all([controlSubjects.close(), ...readers.map((reader) => reader.close())]);
+      },
+    };
+  },
+});

@@ -1,0 +1,65 @@
+import { visit } from "jsonc-parser";
+import type { z } from "zod";
+import { decodeText, describeIssues, errorText, KrillError } from "#protocol";
+
+function exceedsDepth(value: unknown, room: number): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  return room === 0 || Object.values(value).some((inner) => exceedsDepth(inner, room - 1));
+}
+
+/** Ids such as Discord's do not fit a double. This reads the top level's long integers again, digit for digit. */
+function exactIntegers(text: string): Record<string, string> {
+  const exact: Record<string, string> = {};
+  visit(text, {
+    onLiteralValue(value, offset, length, _line, _column, path) {
+      const literal = isRounded(value) ? text.slice(offset, offset + length) : "";
+      if (/^-?\d+$/.test(literal) && path().length === 1) exact[String(path()[0])] = literal;
+    },
+  });
+  return exact;
+}
+
+function isRounded(value: unknown): boolean {
+  return Number.isInteger(value) && !Number.isSafeInteger(value);
+}
+
+/** Reads a body that must be a JSON object, in UTF-8 or UTF-16. Faults are thrown under `code`. */
+export function readObject(bytes: Uint8Array, maxDepth: number, code: string): Record<string, unknown> {
+  let text: string;
+  let value: unknown;
+  try {
+    text = decodeText(bytes, { fatal: true });
+    value = JSON.parse(text);
+  } catch (error) {
+    throw new KrillError(code, `The body is not UTF-8 JSON: ${errorText(error)}. Send one JSON object.`);
+  }
+  if (typeof value !== "object" || value === null || Array.isArray(value)) {
+    throw new KrillError(code, "The body must be a JSON object, in { }.");
+  }
+  const fields = value as Record<string, unknown>;
+  if (exceedsDepth(fields, maxDepth)) {
+    throw new TooDeep(
+      code,
+      fields,
+      `The body nests deeper than ${maxDepth} levels. Flatten it, or raise krill.limits.json_depth.`,
+    );
+  }
+  return Object.values(fields).some(isRounded) ? { ...fields, ...exactIntegers(text) } : fields;
+}
+
+/** The top level is still readable, so the sender can be told. */
+export class TooDeep extends KrillError {
+  constructor(
+    code: string,
+    readonly fields: Record<string, unknown>,
+    message: string,
+  ) {
+    super(code, message);
+  }
+}
+
+export function parseFields<Schema extends z.ZodType>(schema: Schema, fields: unknown, code: string): z.output<Schema> {
+  const result = schema.safeParse(fields);
+  if (!result.success) throw new KrillError(code, describeIssues(result.error));
+  return result.data;
+}

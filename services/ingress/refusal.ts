@@ -1,0 +1,56 @@
+import { isUtf8 } from "node:buffer";
+import type { Bus } from "#bus";
+import { type InboundContext, type KrillError, type Route, sha256 } from "#protocol";
+
+/** A message as NATS stored it. */
+export interface Arrival {
+  subject: string;
+  channel: string;
+  data: Uint8Array;
+  /** Unique to its place in the stream, and the same on redelivery. */
+  position: string;
+}
+
+/** As much as is known of the chat that a refused message came from. */
+export interface Sender {
+  context: InboundContext;
+  route?: Route;
+  metadata?: unknown;
+}
+
+/** Keeps the message as a dead letter and, if its chat is known, says why there. Harmless to repeat. */
+export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError, sender?: Sender): Promise<void> {
+  const id = `refused-${sha256(arrival.position).slice(0, 32)}`;
+  const bytes = Buffer.from(arrival.data.buffer, arrival.data.byteOffset, arrival.data.length);
+  const body = isUtf8(bytes)
+    ? { body: bytes.toString() }
+    : { body: bytes.toString("base64"), body_encoding: "base64" as const };
+  const { code, message } = error;
+  await bus.bury(arrival.channel, id, {
+    code,
+    reason: message,
+    subject: arrival.subject,
+    ...body,
+    time: new Date().toISOString(),
+  });
+  if (!sender) return;
+
+  const { context, route, metadata } = sender;
+  await bus.send({
+    id,
+    kind: "error",
+    final: true,
+    code,
+    channel: context.channel,
+    chat_id: context.chat_id,
+    account: context.account,
+    topic_id: context.topic_id,
+    agent_id: route?.agentId ?? "",
+    session_key: route?.sessionKey ?? "",
+    turn_id: "",
+    in_reply_to: [context.message_id ?? arrival.position],
+    content: message,
+    media: [],
+    metadata,
+  });
+}

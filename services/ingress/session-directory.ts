@@ -1,0 +1,177 @@
+import {
+  type ChatAddress,
+  type ChatMessage,
+  type InboundContext,
+  KrillError,
+  type Route,
+  type SessionScope,
+  sha256,
+} from "#protocol";
+import { isExplicitKey, route, sessionToken } from "#routing";
+import { decodeExtras, persist, type Runtime } from "#service";
+import { isTrusted, type Letter, type Origin, originOf, parseJournal, type SessionState } from "#turn";
+
+/** Covers the time until an alias is in the archive's index, which remembers it for good. */
+const ALIAS_CLAIM_SEC = 86_400;
+
+/** A session as it stands, in Redis or else in its files. */
+export interface FoundSession {
+  actor: string;
+  origin: Origin;
+  owner?: string;
+  state: SessionState;
+  history: ChatMessage[];
+  mailbox: Letter[];
+}
+
+/** Where a message goes, and the channel that its session belongs to. */
+export interface Destination {
+  route: Route;
+  owner: string;
+  /** The sender named the session, so it may be somebody else's. */
+  guest: boolean;
+}
+
+export function forbidden(channel: string, what = "session"): KrillError {
+  const remedy = "The operator can allow it in krill.trusted_channels.";
+  return new KrillError("forbidden", `That ${what} belongs to another channel than "${channel}". ${remedy}`);
+}
+
+export function contextOf(channel: string, fields: ChatAddress & Partial<InboundContext>): InboundContext {
+  const { chat_id, account, chat_type, topic_id, space_id, space_type, sender_id, message_id, mentioned } = fields;
+  const { reply_to_message_id, reply_to_sender_id } = fields;
+  const optional = {
+    account,
+    chat_type,
+    topic_id,
+    space_id,
+    space_type,
+    sender_id,
+    message_id,
+    mentioned,
+    reply_to_message_id,
+    reply_to_sender_id,
+  };
+  return { channel, chat_id, ...Object.fromEntries(Object.entries(optional).filter(([, value]) => value)) };
+}
+
+/** Finds sessions by key, and keeps one channel out of another's. */
+export class SessionDirectory {
+  readonly #runtime: Runtime;
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime;
+  }
+
+  mayReach(channel: string, owner: string | undefined): boolean {
+    return !owner || owner === channel || isTrusted(this.#runtime.settings.current.config, channel);
+  }
+
+  async destination(context: InboundContext, sessionKey = ""): Promise<Destination> {
+    const { channel } = context;
+    const routed = route(this.#runtime.settings.current.config, context, sessionKey);
+    if (!sessionKey) return { route: routed, owner: channel, guest: false };
+
+    const found = await this.find(sessionKey);
+    if (isExplicitKey(sessionKey)) {
+      if (!this.mayReach(channel, found?.owner)) throw forbidden(channel);
+      const key = found?.origin.route.sessionKey ?? (await this.#resolve(sessionKey));
+      const aliases = routed.aliases.filter((alias) => alias !== key);
+      return { route: { ...routed, sessionKey: key, aliases }, owner: found?.owner ?? channel, guest: true };
+    }
+
+    // Any other key is only an alias. Another channel's is left out: it would bring that channel's history in.
+    const usable = this.mayReach(channel, found?.owner ?? (await this.#claimAlias(sessionKey, channel)));
+    const aliases = routed.aliases.filter((alias) => usable || alias !== sessionKey);
+    return { route: { ...routed, aliases }, owner: channel, guest: false };
+  }
+
+  async find(given: string, { history = false } = {}): Promise<FoundSession | undefined> {
+    const key = await this.#resolve(given);
+    const actor = sessionToken(key);
+    const { store, log } = this.#runtime;
+    const held = await persist(log, "read a session", () => store.inspect(actor, { history }));
+    const state = parseJournal(held?.journal ?? "");
+    const mailbox = (held?.mailbox ?? []).map((letter): Letter => JSON.parse(letter));
+    if (held && state.origin) {
+      const messages = held.history.map((message) => JSON.parse(message));
+      const owner = held.owner || state.origin.context.channel;
+      return { actor, origin: state.origin, owner, state, history: messages, mailbox };
+    }
+
+    const filed = await this.#fromArchive(key, state);
+    const origin = mailbox.map(originOf).find(Boolean) ?? filed?.origin;
+    return (
+      origin && {
+        actor,
+        origin,
+        owner: held?.owner || filed?.owner,
+        state: filed?.state ?? state,
+        history: filed?.history ?? [],
+        mailbox,
+      }
+    );
+  }
+
+  async #resolve(key: string): Promise<string> {
+    if (sessionToken(key) === key) return key;
+    const { archives, settings } = this.#runtime;
+    for (const { files } of archives.all(settings.current.config)) {
+      const resolved = await files.resolve(key);
+      if (resolved !== key) return resolved;
+    }
+    return key;
+  }
+
+  async #fromArchive(
+    key: string,
+    blank: SessionState,
+  ): Promise<Pick<FoundSession, "origin" | "owner" | "state" | "history"> | undefined> {
+    const { archives, settings } = this.#runtime;
+    for (const { agentId, files } of archives.all(settings.current.config)) {
+      const { exists, extras, scope, aliases, summary, messages } = await files.load(key);
+      if (!exists) continue;
+      const {
+        origin = originFromScope(key, scope?.agent_id || agentId, scope, aliases),
+        owner,
+        preferences,
+      } = decodeExtras(extras);
+      return {
+        origin,
+        owner: owner ?? (scope?.channel || undefined),
+        state: { ...blank, key, summary, preferences },
+        history: messages,
+      };
+    }
+    return undefined;
+  }
+
+  async #claimAlias(alias: string, channel: string): Promise<string> {
+    const { redis, log } = this.#runtime;
+    const key = `krill:alias:${sha256(alias)}`;
+    return (
+      (await persist(log, "claim an alias", () => redis.set(key, channel, "EX", ALIAS_CLAIM_SEC, "NX", "GET"))) ??
+      channel
+    );
+  }
+}
+
+/** PicoClaw's files name their chat only in the scope, in lower case. */
+function originFromScope(
+  sessionKey: string,
+  agentId: string,
+  stored: SessionScope | undefined,
+  aliases: string[],
+): Origin {
+  const scope = stored ?? {
+    version: 1,
+    agent_id: agentId,
+    channel: "cli",
+    account: "default",
+    dimensions: [],
+    values: {},
+  };
+  const chat_id = scope.values.chat?.replace(/^[^:]*:/, "") ?? "direct";
+  const routed = { agentId, sessionKey, matchedBy: "default", dimensions: scope.dimensions, scope, aliases };
+  return { context: { channel: scope.channel || "cli", chat_id }, route: routed };
+}

@@ -1,0 +1,50 @@
+import { cutCodePoints, type SessionReport } from "#protocol";
+import { isParked, isQueued } from "#turn";
+import type { FoundSession } from "./session-directory.ts";
+
+const QUEUED_PREVIEW = 4000;
+
+const size = (value: unknown): number => Buffer.byteLength(JSON.stringify(value)) + 1;
+
+function statusOf({ state: { turn }, mailbox }: FoundSession): SessionReport["status"] {
+  if (!turn)
+    return mailbox.some((letter) => letter.kind === "continue" || (isQueued(letter) && !isParked(letter)))
+      ? "running"
+      : "idle";
+  const stage = turn.phase.kind === "tools" ? turn.phase.stage.kind : undefined;
+  return stage === "approval" || stage === "child" ? "waiting" : "running";
+}
+
+/** The newest of the history that fits `maxBytes` is included. */
+export function reportSession(session: FoundSession, maxBytes: number): SessionReport {
+  const { state, mailbox, history, origin } = session;
+  const report = {
+    session_key: origin.route.sessionKey,
+    status: statusOf(session),
+    turn_id: state.turn?.id,
+    summary: state.summary,
+    queued: mailbox.filter(isQueued).map((letter) => ({
+      id: letter.id,
+      content: cutCodePoints(
+        letter.kind === "message" ? letter.content : `/${letter.command.name} ${letter.command.args}`.trim(),
+        QUEUED_PREVIEW,
+      ),
+    })),
+    subturns: state.children.map(({ id, status, agentId, label, prompt, parentTurnId }) => ({
+      id,
+      status,
+      agent_id: agentId,
+      label,
+      task: prompt,
+      parent_turn_id: parentTurnId,
+    })),
+  };
+
+  let room = maxBytes - size(report) - 100;
+  const omitted =
+    history.findLastIndex((message) => {
+      room -= size(message);
+      return room < 0;
+    }) + 1;
+  return { ...report, history: history.slice(omitted), history_omitted: omitted || undefined };
+}

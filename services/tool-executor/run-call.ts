@@ -1,0 +1,96 @@
+import type { HeldJob } from "#actor";
+import { resolveAgent } from "#config";
+import { toolRoot } from "#isolation";
+import { type ToolResult, toolError } from "#protocol";
+import { sessionToken } from "#routing";
+import { persist, type Runtime } from "#service";
+import type { ToolOutcome } from "#tools";
+import { asRoot, OUTCOME_UNKNOWN, type ToolJob } from "#turn";
+import { SubTurnRequests } from "./subturn-requests.ts";
+import type { Workbench } from "./workbench.ts";
+
+/** Even a tool that is safe to repeat is given up on once it has taken this many executors with it. */
+const MAX_RUNS = 3;
+/** How often a running call is checked for an abort whose nudge was lost. */
+const LOOK_MS = 1000;
+
+/** `background`: the call has answered, and work that it started goes on. */
+export type CallJob = ToolJob & { background?: true };
+
+/** Runs one tool call at most once: record the start, run, deliver the result. */
+export async function runCall(runtime: Runtime, bench: Workbench, job: HeldJob<CallJob>): Promise<void> {
+  const { store, post, log } = runtime;
+  const { actor, call, tool, background } = job.data;
+  const answer = (result: ToolResult, durationMs = 0): Promise<unknown> =>
+    post.deliver(actor, { kind: "tool_result", call, result, durationMs }, { answers: call });
+
+  const start = await persist(log, "start a tool", () => store.startCall(actor, call));
+  if (start.name === "not_awaited") {
+    await post.follow(actor, start);
+    if (background) await reportLate(runtime, job.data, toolError(OUTCOME_UNKNOWN));
+    return;
+  }
+  if (start.runs > (bench.toolbox.isRepeatable(tool) ? MAX_RUNS : 1)) {
+    log.warn({ tool, call }, "a tool was cut off by a crash and is not run again");
+    await answer(toolError(OUTCOME_UNKNOWN));
+    return;
+  }
+
+  const began = performance.now();
+  const { later, ...result } = await runWatched(runtime, bench, job);
+  if (later) await persist(log, "note background work", () => job.update({ ...job.data, background: true }));
+  await answer(result, performance.now() - began);
+  if (!later) return;
+  job.freeSlot();
+  await reportLate(runtime, job.data, await later);
+}
+
+/** Runs the tool, and cancels it if its turn stops waiting for it. */
+async function runWatched(
+  runtime: Runtime,
+  { settings, toolbox }: Workbench,
+  job: HeldJob<CallJob>,
+): Promise<ToolOutcome> {
+  const { actor, call, origin, sessionKey, turnId, modelCallId } = job.data;
+  const cancel = new AbortController();
+  const abort = (): void => cancel.abort();
+  let running = true;
+  const look = (): void => {
+    runtime.store.isAwaited(actor, call).then(
+      (awaited) => running && !awaited && abort(),
+      () => {},
+    );
+  };
+  const timer = setInterval(look, LOOK_MS);
+  const stopListening = runtime.nudges.on(call, look);
+  runtime.overdue.addEventListener("abort", abort);
+
+  const agent = resolveAgent(settings.config, origin.route.agentId);
+  const subTurns = new SubTurnRequests(runtime, job);
+  const outcome = await toolbox.run(job.data.tool, job.data.arguments, {
+    agent,
+    root: toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey)),
+    sessionKey,
+    turnId,
+    callId: modelCallId,
+    context: origin.context,
+    signal: cancel.signal,
+    spawnSubTurn: (config) => subTurns.spawn(config),
+  });
+
+  running = false;
+  clearInterval(timer);
+  stopListening();
+  runtime.overdue.removeEventListener("abort", abort);
+  await subTurns.allAsked();
+  return outcome;
+}
+
+async function reportLate(
+  { post }: Runtime,
+  { tool, call, origin, turnId }: ToolJob,
+  result: ToolResult,
+): Promise<void> {
+  const letter = { kind: "late_result", tool, result, origin: asRoot(origin), turnId } as const;
+  await post.deliver(sessionToken(origin.route.sessionKey), letter, { id: `late-${call}` });
+}

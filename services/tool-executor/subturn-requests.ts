@@ -1,0 +1,57 @@
+import { randomUUID } from "node:crypto";
+import type { HeldJob } from "#actor";
+import { describeIssues, SubTurnConfig, type ToolResult, toolError } from "#protocol";
+import { Doorbell, findSpawnAnswer, persist, type Runtime } from "#service";
+import type { ToolJob } from "#turn";
+
+const LOOK_MS = 1000;
+
+/** `spawnSubTurn` for one tool call. The calling turn's actor owns the child; this only asks, and waits. */
+export class SubTurnRequests {
+  readonly #runtime: Runtime;
+  readonly #job: Pick<HeldJob<ToolJob>, "data" | "freeSlot">;
+  #asked: Promise<unknown> = Promise.resolve();
+
+  constructor(runtime: Runtime, job: Pick<HeldJob<ToolJob>, "data" | "freeSlot">) {
+    this.#runtime = runtime;
+    this.#job = job;
+  }
+
+  /** Never rejects, since a tool that starts background work does not await it. */
+  async spawn(wanted: SubTurnConfig): Promise<ToolResult> {
+    const { post, counters, nudges, log, overdue } = this.#runtime;
+    const { actor, call } = this.#job.data;
+    const { data: config, error } = SubTurnConfig.safeParse(wanted);
+    if (!config)
+      return toolError(`SubTurn failed: invalid sub-turn config: ${describeIssues(error)} [invalid_subturn_config]`);
+
+    // The child may need this executor for its own tools.
+    this.#job.freeSlot();
+    const request = randomUUID();
+    const asking = this.#asked.then(async () => {
+      const number = await persist(log, "number a SubTurn", () => counters.subTurn());
+      return post.deliver(actor, { kind: "spawn", call, request, number, config }, { id: request });
+    });
+    this.#asked = asking;
+
+    const doorbell = new Doorbell();
+    const stopListening = nudges.on(request, doorbell.ring);
+    try {
+      if ((await asking) === "unknown")
+        return toolError("SubTurn failed: the turn that asked for it has ended [no_turn]");
+      while (!overdue.aborted) {
+        const result = await persist(log, "read a SubTurn's result", () => findSpawnAnswer(this.#runtime, request));
+        if (result) return result;
+        await doorbell.wait(LOOK_MS);
+      }
+      return toolError("SubTurn failed: the executor is shutting down");
+    } finally {
+      stopListening();
+    }
+  }
+
+  /** The requests must reach the turn before the call's result does. */
+  async allAsked(): Promise<void> {
+    await this.#asked;
+  }
+}

@@ -1,0 +1,18 @@
+import { QUEUES } from "#actor";
+import { Engine } from "#engine";
+import { listFlags, runService } from "#service";
+import { migrateLegacySessions } from "./migrate.ts";
+import { serveShards } from "./shards.ts";
+
+await runService({
+  name: "turn-worker",
+  async start(runtime) {
+    const { shards } = listFlags("shards");
+    const engine = await Engine.start(runtime);
+    await migrateLegacySessions(runtime);
+    await serveShards(runtime, engine, shards);
+    await engine.serve(QUEUES.urgentTurns);
+    await engine.serve(QUEUES.chores);
+    return engine;
+  },
+});

@@ -1,0 +1,14 @@
+import { errorText } from "#protocol";
+import type { Runtime } from "#service";
+
+/** Converts PicoClaw's oldest session files. One that cannot be converted is still read when it is asked for. */
+export async function migrateLegacySessions({ archives, settings, log }: Runtime): Promise<void> {
+  for (const { agentId, files } of archives.all(settings.current.config)) {
+    try {
+      const sessions = await files.migrateLegacy();
+      if (sessions > 0) log.info({ agent: agentId, sessions }, "converted .json sessions to JSONL");
+    } catch (error) {
+      log.warn({ agent: agentId, cause: errorText(error) }, "could not convert .json sessions");
+    }
+  }
+}
