@@ -7,6 +7,8 @@ export default defineConfig({
   resolve: { alias: [{ find: /^#([a-z-]+)$/, replacement: `${libs}/$1/index.ts` }] },
   test: {
     include: ["{libs,services,scripts,test}/**/*.test.ts"],
+    globalSetup: "test/support/global-setup.ts",
+    maxWorkers: 2,
     testTimeout: 60_000,
     hookTimeout: 120_000,
     expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 20 } },

@@ -1,0 +1,220 @@
+import { randomUUID } from "node:crypto";
+import { connect as connectToNats, ErrorCode, type NatsConnection } from "nats";
+import type { z } from "zod";
+import { natsOptions } from "#bus";
+import {
+  CHANNEL_PATTERN,
+  CONTROL_VERBS,
+  ControlFailure,
+  type ControlReply,
+  type ControlVerb,
+  Delta,
+  errorCode,
+  errorText,
+  KrillError,
+  OutboundMessage,
+  type Reply,
+  RuntimeEvent,
+  type SteeringMode,
+  subjects,
+} from "#protocol";
+import { sessionToken } from "#routing";
+import { Feed } from "./feed.ts";
+
+const REQUEST_TIMEOUT_MS = 10_000;
+
+export interface ConnectOptions {
+  /** The integration's name: one token of a-z, 0-9, _ and -. */
+  channel: string;
+  /** Default: KRILL_NATS_URL, else nats://127.0.0.1:4222. */
+  url?: string;
+  /** Use the plain control subjects, which reach every channel's sessions. The NATS user must be allowed to. */
+  operator?: boolean;
+}
+
+export interface Address {
+  chat_id: string | number;
+  sender_id?: string | number;
+  account?: string;
+  chat_type?: "direct" | "group" | "channel";
+  topic_id?: string | number;
+  space_id?: string | number;
+  space_type?: string;
+  mentioned?: boolean;
+  session_key?: string;
+}
+
+export interface Message extends Address {
+  content?: string;
+  /** Data URLs or `media://` references. */
+  media?: string[];
+  /** Default: a random one. Give the platform's own, and sending twice does nothing. */
+  message_id?: string | number;
+  metadata?: unknown;
+  stream?: boolean;
+}
+
+export type Progress = OutboundMessage | (Delta & { kind: "delta"; final: false });
+
+export async function connect({ channel, url, operator = false }: ConnectOptions): Promise<Client> {
+  if (!CHANNEL_PATTERN.test(channel)) {
+    throw new KrillError("invalid_channel", `"${channel}" is not a channel name. Use one token of a-z, 0-9, _ and -.`);
+  }
+  const options = natsOptions(url ?? (process.env.KRILL_NATS_URL?.trim() || "nats://127.0.0.1:4222"));
+  try {
+    return new Client(await connectToNats({ ...options, inboxPrefix: `_INBOX.${channel}` }), channel, operator);
+  } catch (error) {
+    const remedy = "Start Krill with `krill up`, or set KRILL_NATS_URL.";
+    throw new KrillError("nats_unavailable", `Cannot reach NATS at ${options.servers}: ${errorText(error)}. ${remedy}`);
+  }
+}
+
+/** One integration's connection to a Krill deployment. */
+export class Client {
+  readonly channel: string;
+  readonly #nats: NatsConnection;
+  readonly #operator: boolean;
+
+  constructor(nats: NatsConnection, channel: string, operator: boolean) {
+    this.#nats = nats;
+    this.channel = channel;
+    this.#operator = operator;
+  }
+
+  /** Resolves with the message's id once NATS has stored it. */
+  async send(message: Message): Promise<string> {
+    const message_id = String(message.message_id ?? randomUUID());
+    await this.#nats
+      .jetstream({ timeout: REQUEST_TIMEOUT_MS })
+      .publish(subjects.inbound(this.channel), JSON.stringify({ ...message, message_id }))
+      .catch(explain);
+    return message_id;
+  }
+
+  /** Sends a message and yields what comes of it, the final answer last. */
+  async *stream(message: Message, { signal }: { signal?: AbortSignal } = {}): AsyncGenerator<Progress, void> {
+    const message_id = String(message.message_id ?? randomUUID()).trim();
+    const chat = String(message.chat_id).trim();
+    const feed = this.watch({ signal });
+    try {
+      await this.send({ stream: true, ...message, message_id });
+      for await (const item of feed) {
+        if (item.chat_id !== chat || !item.in_reply_to.includes(message_id)) continue;
+        yield item;
+        if (item.final) return;
+      }
+      signal?.throwIfAborted();
+      throw new KrillError("closed", "The connection was closed before the answer came.");
+    } finally {
+      feed.close();
+    }
+  }
+
+  /** Sends a message and resolves with its reply. An `error` is thrown, under its code. */
+  async ask(message: Message, options: { signal?: AbortSignal } = {}): Promise<Reply> {
+    let last: Progress | undefined;
+    for await (last of this.stream({ stream: false, ...message }, options));
+    if (last?.kind === "reply") return last;
+    throw new KrillError(
+      last?.kind === "error" ? last.code : "closed",
+      last?.kind === "error" ? last.content : "No answer came.",
+    );
+  }
+
+  /** This channel's outbound messages and deltas, from now on. */
+  watch({ signal }: { signal?: AbortSignal } = {}): Feed<Progress> {
+    const delta = Delta.transform((fields) => ({ ...fields, kind: "delta" as const, final: false as const }));
+    const sources = { [subjects.outbound(this.channel)]: OutboundMessage, [subjects.deltas(this.channel)]: delta };
+    return new Feed<Progress>(this.#nats, sources, signal);
+  }
+
+  /** The runtime events of one session and its SubTurns, or of all, from now on. Needs an operator's NATS user. */
+  events({ sessionKey, signal }: { sessionKey?: string; signal?: AbortSignal } = {}): Feed<RuntimeEvent> {
+    return new Feed(
+      this.#nats,
+      { [subjects.events(sessionKey ? sessionToken(sessionKey) : "*", ">")]: RuntimeEvent },
+      signal,
+    );
+  }
+
+  /** The key of the session that a message from this chat would go to. */
+  async sessionKey(address: Address): Promise<string> {
+    return (await this.#control("route", { ...address, channel: this.channel })).session_key;
+  }
+
+  steer(session_key: string, content: string): Promise<ControlReply<"steer">> {
+    return this.#control("steer", { session_key, content });
+  }
+
+  continue(session_key: string): Promise<ControlReply<"continue">> {
+    return this.#control("continue", { session_key });
+  }
+
+  interrupt(session_key: string, hint?: string): Promise<ControlReply<"interrupt">> {
+    return this.#control("interrupt", { session_key, hint });
+  }
+
+  abort(session_key: string): Promise<ControlReply<"abort">> {
+    return this.#control("abort", { session_key });
+  }
+
+  /** Reads the session's steering mode, or sets it. */
+  async steeringMode(session_key: string, mode?: SteeringMode): Promise<SteeringMode> {
+    return (await this.#control("steering_mode", { session_key, mode })).mode;
+  }
+
+  session(session_key: string): Promise<ControlReply<"session">> {
+    return this.#control("session", { session_key });
+  }
+
+  /** Answers an outbound `approval`. */
+  async approve(
+    { session_key, approval_id }: { session_key: string; approval_id: string },
+    approved: boolean,
+    reason?: string,
+  ): Promise<void> {
+    await this.#control("approve", { session_key, approval_id, approved, reason });
+  }
+
+  /** Fetches the file behind a `media://` reference. */
+  async media(ref: string): Promise<{ filename: string; contentType: string; bytes: Uint8Array }> {
+    const chunks: Buffer[] = [];
+    for (let offset = 0; ; ) {
+      const { filename, content_type, data, next_offset } = await this.#control("media", { ref, offset });
+      chunks.push(Buffer.from(data, "base64"));
+      if (next_offset === undefined) return { filename, contentType: content_type, bytes: Buffer.concat(chunks) };
+      offset = next_offset;
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#nats.close();
+  }
+
+  async #control<Verb extends ControlVerb>(
+    verb: Verb,
+    request: z.input<(typeof CONTROL_VERBS)[Verb]["request"]>,
+  ): Promise<ControlReply<Verb>> {
+    const subject = subjects.control(verb, this.#operator ? undefined : this.channel);
+    const body = (
+      await this.#nats.request(subject, JSON.stringify(request), { timeout: REQUEST_TIMEOUT_MS }).catch(explain)
+    ).json();
+    const failure = ControlFailure.safeParse(body).data;
+    if (failure) throw new KrillError(failure.code, failure.message);
+    return CONTROL_VERBS[verb].reply.parse(body) as ControlReply<Verb>;
+  }
+}
+
+function explain(error: unknown): never {
+  const code = errorCode(error);
+  if (code === ErrorCode.MaxPayloadExceeded) {
+    throw new KrillError(
+      "message_too_large",
+      "The message is larger than NATS allows. Send less, or raise its max_payload.",
+    );
+  }
+  if (code !== ErrorCode.NoResponders && code !== ErrorCode.Timeout) throw error;
+  throw new KrillError("unavailable", "Krill does not answer on this NATS. Check that `krill ingress` is running.", {
+    retryable: true,
+  });
+}

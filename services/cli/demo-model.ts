@@ -1,0 +1,57 @@
+import { randomUUID } from "node:crypto";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import type { AddressInfo } from "node:net";
+import { json } from "node:stream/consumers";
+import { z } from "zod";
+
+const LABEL = "[demo model]";
+const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt" or "run sleep 5". For a real model, set OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL.`;
+
+const Request = z.object({
+  messages: z.array(z.object({ role: z.string(), content: z.string().catch("") })),
+  tools: z.array(z.unknown()).optional(),
+  stream: z.boolean().optional(),
+});
+
+const RULES: [RegExp, (match: string[]) => [tool: string, args: object]][] = [
+  [/^(?:run|exec)\s+(.+)/is, ([, command]) => ["exec", { action: "run", command }]],
+  [
+    /\bwrite\s+(.+)\s+(?:to|in|into)\s+(\S+)/is,
+    ([, content, path]) => ["write_file", { path, content, overwrite: true }],
+  ],
+  [/\b(?:read|show|open|cat|in)\s+([\w./-]+\.\w+)/i, ([, path]) => ["read_file", { path }]],
+  [/\b(?:list|ls|files)\b/i, () => ["list_dir", { path: "." }]],
+];
+
+function respond({ messages, tools }: z.infer<typeof Request>): object {
+  const { role, content = "" } = messages.at(-1) ?? {};
+  if (role === "tool") return { content: `${LABEL} The tool returned:\n${content.trim()}` };
+  for (const [pattern, toCall] of tools?.length ? RULES : []) {
+    const match = pattern.exec(content.trim());
+    if (!match) continue;
+    const [name, args] = toCall(match);
+    return {
+      tool_calls: [
+        { index: 0, id: `call_${randomUUID()}`, type: "function", function: { name, arguments: JSON.stringify(args) } },
+      ],
+    };
+  }
+  return { content: HELP };
+}
+
+/** A rule-based stand-in for a model, behind the OpenAI API, so that Krill can be tried offline. */
+export async function startDemoModel(): Promise<{ url: string; close(): void }> {
+  const server = createServer(async (incoming, response) => {
+    const request = Request.safeParse(await json(incoming).catch(() => undefined)).data;
+    if (!request) return void response.writeHead(400).end();
+    const message = { role: "assistant", ...respond(request) };
+    const body = JSON.stringify({
+      choices: [{ index: 0, [request.stream ? "delta" : "message"]: message, finish_reason: "stop" }],
+    });
+    response.writeHead(200, { "content-type": request.stream ? "text/event-stream" : "application/json" });
+    response.end(request.stream ? `data: ${body}\n\ndata: [DONE]\n\n` : body);
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/v1`, close: () => void server.close() };
+}
