@@ -1,6 +1,7 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -19,7 +20,9 @@ beforeAll(() =>
     input: here("fixtures/victim.mjs"),
     platform: "node",
     resolve: { alias: { "#protocol": here("../protocol/index.ts") } },
-    output: { file: victim },
+    // A UMD module, which cannot be bundled.
+    external: ["jsonc-parser"],
+    output: { file: victim, paths: { "jsonc-parser": createRequire(import.meta.url).resolve("jsonc-parser") } },
   }),
 );
 afterAll(() => rmSync(root, { recursive: true }));
@@ -125,7 +128,8 @@ describe.concurrent("a writer that freezes, loses its lock and wakes", () => {
     for (let step = 1; step <= steps; step++) {
       const { dir, files } = freshFolder();
       await seed(files);
-      const { child, spoke, ended } = start({ dir, calls: [call], step, signal: "SIGSTOP" });
+      // The first step only takes the lock.
+      const { child, spoke, ended } = start({ dir, calls: [call], step: step + 1, signal: "SIGSTOP" });
       onTestFinished(() => void child.kill("SIGKILL"));
       await spoke;
 
@@ -154,5 +158,8 @@ it("lets several processes append to one session at once", async ({ expect }) =>
     [..."wxyz"].map((letter) => letter.repeat(15)).join(""),
   );
   expect(JSON.parse(readFileSync(join(dir, "tg_1.meta.json"), "utf8")).count).toBe(60);
-  expect(readdirSync(join(dir, ".krill", "locks"))).toEqual([]);
+  expect(readdirSync(join(dir, ".krill", "locks"), { recursive: true }).sort()).toEqual([
+    expect.any(String),
+    expect.stringMatching(/spare$/),
+  ]);
 });

@@ -50,9 +50,10 @@ export class Folder {
   write<T>(key: string, work: (writer: SessionWriter, lock: FileLock) => Promise<T>): Promise<T> {
     const name = lockName(key);
     const options = {
-      dir: join(this.dir, PRIVATE_DIR, "locks", name),
+      dir: join(this.dir, PRIVATE_DIR, "locks", name.slice(0, 2)),
+      name,
       staleMs: this.#staleMs,
-      appendable: (): string[] => [this.locate(key).jsonlPath],
+      appendable: (): string => this.locate(key).jsonlPath,
     };
     const run = (): Promise<T> =>
       FileLock.hold(options, async (lock) => work(new SessionWriter(key, await this.read(key), lock), lock));

@@ -1,8 +1,9 @@
 import { basename } from "node:path";
 import { z } from "zod";
-import { ChatMessage, decodeText, describeIssues, errorText, optional } from "#protocol";
+import { ChatMessage, describeIssues, errorText, optional } from "#protocol";
 import type { Logger } from "#telemetry";
 import { readIfAny } from "./disk.ts";
+import { parseJsonFile } from "./json.ts";
 import { isStorable } from "./lines.ts";
 
 const LegacyFile = z.object({
@@ -26,7 +27,7 @@ export function readLegacy(path: string, log: Logger): LegacySession | undefined
   if (!bytes) return undefined;
   let file: z.infer<typeof LegacyFile>;
   try {
-    file = LegacyFile.parse(JSON.parse(decodeText(bytes)));
+    file = LegacyFile.parse(parseJsonFile(bytes, path, log));
   } catch (error) {
     const reason = error instanceof z.ZodError ? describeIssues(error) : errorText(error);
     log.warn({ path, reason }, "not a session file; left as it is");

@@ -1,7 +1,8 @@
 import { z } from "zod";
-import { decodeText, errorText, KrillError, optional, type SessionScope } from "#protocol";
+import { errorText, KrillError, optional, type SessionScope } from "#protocol";
 import type { Logger } from "#telemetry";
 import { readIfAny } from "./disk.ts";
+import { parseJsonFile } from "./json.ts";
 
 export const FORMAT_VERSION = 1;
 
@@ -56,7 +57,7 @@ export function readMetadata(path: string, log: Logger): Metadata | undefined {
   const bytes = readIfAny(path);
   if (!bytes) return undefined;
   try {
-    return Metadata.parse(JSON.parse(decodeText(bytes)));
+    return Metadata.parse(parseJsonFile(bytes, path, log));
   } catch (error) {
     log.warn({ path, reason: errorText(error) }, "session metadata is corrupt and is ignored");
     return undefined;

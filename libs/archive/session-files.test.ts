@@ -78,6 +78,7 @@ describe("PicoClaw's files", () => {
   it.each([
     ["a mark and CRLF", `\uFEFF${clean.replaceAll("\n", "\r\n")}`],
     ["blank lines", `\n\r\n${clean.replaceAll("\n", "\n\n")}`],
+    ["carriage returns alone", clean.replaceAll("\n", "\r")],
     ["no last line feed", clean.slice(0, -1)],
     ["UTF-16", Buffer.from(`\uFEFF${clean}`, "utf16le")],
   ])("read and grow like clean ones with %s", async (_, content) => {
@@ -104,6 +105,13 @@ describe("PicoClaw's files", () => {
   it("show every line if the metadata is corrupt", async () => {
     const { history, warnings } = folder({ [`${KEY}.jsonl`]: jsonl("ab"), [`${KEY}.meta.json`]: '{"skip": 1' });
     expect([await history(), warnings.length]).toEqual(["ab", 1]);
+  });
+
+  it("keep their summary when the metadata was edited loosely, or saved in a code page", async () => {
+    const { files, warnings } = folder({
+      [`${KEY}.meta.json`]: Buffer.from('{"summary": "café", // mine\n}', "latin1"),
+    });
+    expect([await files.getSummary(KEY), warnings.length]).toEqual(["caf\uFFFD", 1]);
   });
 
   it("are not touched if a newer Krill wrote them", async () => {

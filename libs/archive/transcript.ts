@@ -29,7 +29,7 @@ export interface Transcript {
   file?: { size: number; mtimeMs: number };
   /** The metadata's bookmark held, so the file is as Krill last left it. */
   bookmarked: boolean;
-  /** The whole file as UTF-8, if on disk it is UTF-16. Offsets then refer to this. */
+  /** The whole file as UTF-8 with line feeds, if on disk it is not. Offsets then refer to this. */
   transcoded?: Buffer;
 }
 
@@ -58,14 +58,14 @@ export async function readTranscript(path: string, meta: Metadata, log: Logger):
       return { ...parseLines(bytes.subarray(lead), start, () => {}), torn: isTorn(bytes), file, bookmarked: true };
     }
 
-    const head = await readRange(fd, 0, BOM.length);
-    const isUtf16 = detectEncoding(head) !== "utf-8";
-    const transcoded = isUtf16 ? Buffer.from(decodeText(await readRange(fd, 0, file.size))) : undefined;
+    const head = await readRange(fd, 0, Math.min(file.size, CHUNK));
+    const transcoded = isPlain(head) ? undefined : transcode(await readRange(fd, 0, file.size));
     const size = transcoded?.length ?? file.size;
     const readAt: ReadAt = async (offset, length) =>
       transcoded?.subarray(offset, offset + length) ?? readRange(fd, offset, Math.min(length, size - offset));
 
-    const start = await skipLines(readAt, head.equals(BOM) ? BOM.length : 0, meta.skip);
+    const hasBom = !transcoded && head.subarray(0, BOM.length).equals(BOM);
+    const start = await skipLines(readAt, hasBom ? BOM.length : 0, meta.skip);
     const lines = parseLines(await readAt(start.offset, size), start, (entry, reason) =>
       log.warn({ path, line: entry.line + 1, offset: entry.offset, reason }, "damaged line in a session file"),
     );
@@ -78,6 +78,14 @@ export async function readTranscript(path: string, meta: Metadata, log: Logger):
 function holds(bookmark: Bookmark, skip: number, file: { size: number; mtimeMs: number }): boolean {
   const unchanged = bookmark.size === file.size && bookmark.mtime_ms === file.mtimeMs;
   return unchanged && bookmark.skip === skip && bookmark.offset <= file.size;
+}
+
+function isPlain(head: Buffer): boolean {
+  return detectEncoding(head) === "utf-8" && (head.includes(LF) || !head.includes("}\r{"));
+}
+
+function transcode(bytes: Buffer): Buffer {
+  return Buffer.from(decodeText(bytes).replace(/\r\n?/g, "\n"));
 }
 
 function isTorn(tail: Buffer): boolean {

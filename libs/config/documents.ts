@@ -82,7 +82,11 @@ function repeatedKeys(node: jsonc.Node): jsonc.Node[] {
 export async function parseYaml(file: string, text: string): Promise<Tree> {
   const { parseDocument } = await import("yaml");
   // Only `null` is resolved, so that a key made of digits stays the string that was written.
-  const document = parseDocument(text, { schema: "failsafe", customTags: ["null"], prettyErrors: false });
+  const document = parseDocument(text.replace(/\r(?!\n)/g, "\n"), {
+    schema: "failsafe",
+    customTags: ["null"],
+    prettyErrors: false,
+  });
   const [error] = document.errors;
   if (error) throw invalid(`${position(file, text, error.pos[0])}: ${error.message}. Correct the YAML.`);
   const value = prune(document.toJS() ?? {});
