@@ -1,7 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 
 /** Resolves with the first truthy value of `probe`. The time limit only turns a hang into a message. */
-export async function until<T>(what: string, probe: () => T | Promise<T>, limitMs = 45_000): Promise<NonNullable<T>> {
+export async function until<T>(
+  what: string,
+  probe: () => T | Promise<T>,
+  limitMs = Number(process.env.WAIT_MS ?? 45_000),
+): Promise<NonNullable<T>> {
   for (const deadline = Date.now() + limitMs; Date.now() < deadline; await sleep(10)) {
     const value = await probe();
     if (value) return value;
