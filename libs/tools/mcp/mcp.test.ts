@@ -1,44 +1,17 @@
-import { randomUUID } from "node:crypto";
-import { once } from "node:events";
 import { readFileSync } from "node:fs";
-import { createServer } from "node:http";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
-import { StreamableHTTPServerTransport } from "@modelcontextprotocol/sdk/server/streamableHttp.js";
-import { createServer as createEverything } from "@modelcontextprotocol/server-everything/dist/server/index.js";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { Launcher } from "#isolation";
 import { silentLogger as log } from "#telemetry";
 import { itSandboxed } from "../../../test/support/bubblewrap.ts";
+import { everythingOverHttp, inRepo, node, official } from "../../../test/support/mcp-servers.ts";
 import { put, SECRET, scratchHome } from "../../../test/support/scratch-home.ts";
 import { testToolbox } from "../../../test/support/toolbox.ts";
 import { McpConnection } from "./connection.ts";
 import { openTransport } from "./transport.ts";
 
-const inRepo = (path: string) => fileURLToPath(new URL(`../../../${path}`, import.meta.url));
-const node = (...args: string[]) => ({ enabled: true, command: process.execPath, args });
-const official = (name: string, ...args: string[]) =>
-  node(inRepo(`node_modules/@modelcontextprotocol/${name}/dist/index.js`), ...args);
 const unruly = node(inRepo("test/support/unruly-mcp-server.mjs"));
 const mcp = (servers: object, more = {}) => ({ tools: { mcp: { enabled: true, servers, ...more } } });
-
-/** server-everything over Streamable HTTP. Its own entry point would listen on every interface. */
-async function everythingOverHttp() {
-  const sessions = new Map<unknown, StreamableHTTPServerTransport>();
-  const requests = [];
-  const server = createServer(async (request, response) => {
-    requests.push(request);
-    const id = request.headers["mcp-session-id"];
-    if (id) return sessions.get(id)?.handleRequest(request, response) ?? response.writeHead(404).end();
-    const onsessioninitialized = (id) => void sessions.set(id, transport);
-    const transport = new StreamableHTTPServerTransport({ sessionIdGenerator: randomUUID, onsessioninitialized });
-    await createEverything().server.connect(transport);
-    return transport.handleRequest(request, response);
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => server.close().closeAllConnections());
-  return { url: `http://127.0.0.1:${server.address().port}/mcp`, requests, forgetSessions: () => sessions.clear() };
-}
 
 describe("server-everything", () => {
   it.each(["stdio", "http", "sse"])("gives text and images over %s", async (type) => {
