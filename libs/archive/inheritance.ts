@@ -19,6 +19,9 @@ export interface MigrationProgress {
   total: number;
 }
 
+/** Whether a conversation that belongs to this channel may be taken over. An alias belongs to its first heir's. */
+export type MayReach = (owner: string) => boolean;
+
 const SHARED_MAIN_KEY = mainKeyOf("agent:main:main");
 
 /** How a session takes over a conversation from older files: a legacy `.json`, or the files of an alias. */
@@ -32,11 +35,16 @@ export class Inheritance {
   }
 
   /** The conversation that this session should continue in place of its own, if any. */
-  async find(key: string, session: StoredSession, aliases: string[]): Promise<Conversation | undefined> {
+  async find(
+    key: string,
+    session: StoredSession,
+    aliases: string[],
+    mayReach?: MayReach,
+  ): Promise<Conversation | undefined> {
     if (!mayInherit(session)) return undefined;
     const own = this.#legacy(key);
     if (own) return own;
-    const promoted = await this.#fromAliases(key, aliases);
+    const promoted = await this.#fromAliases(key, aliases, mayReach);
     return promoted && !statIfAny(this.#tombstone(key)) ? promoted : undefined;
   }
 
@@ -91,14 +99,21 @@ export class Inheritance {
     keepingMark(this.#folder.dir, () => unlessMissing(() => renameSync(path, `${path}.migrated`)));
   }
 
-  async #fromAliases(key: string, aliases: string[]): Promise<Conversation | undefined> {
+  async #fromAliases(key: string, aliases: string[], mayReach?: MayReach): Promise<Conversation | undefined> {
     // Everyone's messages once shared the main session, so it is nobody's to inherit.
     for (const alias of aliases.filter((name) => name !== key && !isMainAlias(name) && name !== SHARED_MAIN_KEY)) {
       const stored = exists(this.#folder.locate(alias)) ? await this.#folder.read(alias) : undefined;
       const found = !stored || mayInherit(stored) ? this.#legacy(alias) : conversationOf(stored);
-      if (found && (found.messages.length > 0 || found.summary.trim())) return found;
+      if (!found || (found.messages.length === 0 && !found.summary.trim())) continue;
+      const owner = mayReach && (this.#ownerOf(alias) ?? this.#ownerOf(await this.#folder.resolve(alias)));
+      if (!owner || mayReach(owner)) return found;
     }
     return undefined;
+  }
+
+  #ownerOf(key: string): string | undefined {
+    const { meta } = this.#folder.locate(key);
+    return meta?.krill?.extras?.owner || meta?.scope?.channel || undefined;
   }
 
   #legacyPath(key: string): string | undefined {

@@ -1,7 +1,13 @@
 import { type ChatMessage, errorText, type SessionScope } from "#protocol";
 import type { Logger } from "#telemetry";
 import { Folder } from "./folder.ts";
-import { type Conversation, conversationOf, Inheritance, type MigrationProgress } from "./inheritance.ts";
+import {
+  type Conversation,
+  conversationOf,
+  Inheritance,
+  type MayReach,
+  type MigrationProgress,
+} from "./inheritance.ts";
 import { isStorable } from "./lines.ts";
 import { exists } from "./names.ts";
 import type { SessionWriter } from "./session-writer.ts";
@@ -43,9 +49,12 @@ export class SessionFiles {
   }
 
   /** The visible messages. An empty session first takes over the conversation of a legacy file or an alias. */
-  async load(key: string, { aliases = [] }: { aliases?: string[] } = {}): Promise<LoadedSession> {
+  async load(
+    key: string,
+    { aliases = [], mayReach }: { aliases?: string[]; mayReach?: MayReach } = {},
+  ): Promise<LoadedSession> {
     const session = await this.#folder.read(key);
-    const inherited = await this.#inheritance.find(key, session, aliases);
+    const inherited = await this.#inheritance.find(key, session, aliases, mayReach);
     if (!inherited) return loaded(session);
     try {
       return await this.#folder.write(key, async (writer) => {

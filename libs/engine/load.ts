@@ -1,6 +1,6 @@
 import { errorText } from "#protocol";
 import { decodeExtras } from "#service";
-import { emit, isQueued, originOf, refuse, replyError, senderOf } from "#turn";
+import { emit, isQueued, isTrusted, originOf, refuse, replyError, senderOf } from "#turn";
 import type { Activation } from "./activation.ts";
 
 /** Brings a session that Redis does not hold in from its files; a new one comes in empty. */
@@ -12,8 +12,10 @@ export async function loadSession({ session, runtime }: Activation): Promise<voi
   }
 
   const { sessionKey, agentId, aliases } = origin.route;
+  const { channel } = origin.context;
+  const mayReach = (owner: string): boolean => owner === channel || isTrusted(session.config, channel);
   try {
-    const stored = await runtime.archives.of(session.config, agentId).load(sessionKey, { aliases });
+    const stored = await runtime.archives.of(session.config, agentId).load(sessionKey, { aliases, mayReach });
     const { preferences } = decodeExtras(stored.extras);
     Object.assign(session.state, { key: sessionKey, homeAgent: agentId, origin, summary: stored.summary, preferences });
     session.restore(stored.messages, stored.nextSeq);
