@@ -7,7 +7,13 @@ const STREAM_NOT_FOUND = 10059;
 
 const DEFINITIONS: Partial<StreamConfig>[] = [
   // A work queue keeps a message until ingress acknowledges it, however long that takes, and no longer.
-  { name: STREAMS.inbound, subjects: [subjects.inbound(">")], retention: RetentionPolicy.Workqueue },
+  {
+    name: STREAMS.inbound,
+    subjects: [subjects.inbound(">")],
+    retention: RetentionPolicy.Workqueue,
+    // The shortest that NATS allows. Its window spans all channels, so one's Nats-Msg-Id would swallow another's message.
+    duplicate_window: nanos(100),
+  },
   {
     name: STREAMS.outbound,
     subjects: [subjects.outbound(">")],

@@ -92,7 +92,7 @@ export class Admission {
       // A refusal goes through the session too, which knows whether the message was accepted before.
       const { steering_queue_size } = settings.current.config.krill;
       const options = {
-        id: seenId(context, id),
+        id: seenId(context, message.message_id || arrival.publishId || id),
         attempt: arrival.position,
         refuse: refusal !== undefined,
         owner,

@@ -1,13 +1,12 @@
 import type { Msg } from "nats";
 import { type ControlFailure, errorText, KrillError, subjects } from "#protocol";
 import type { Runtime, Service } from "#service";
+import { answerRequests } from "./answer-requests.ts";
 import type { Control } from "./control.ts";
 import { readObject } from "./read-json.ts";
 
-/** Answers `krill.control.<verb>` and `krill.control.<verb>.<channel>`. Every replica takes a share. */
-export async function serveControl({ bus, settings, log }: Runtime, control: Control): Promise<Service> {
-  const inHand = new Set<Promise<void>>();
-
+/** Answers `krill.control.<verb>` and `krill.control.<verb>.<channel>`. */
+export function serveControl({ bus, settings, log }: Runtime, control: Control): Promise<Service> {
   const replyTo = async ({ subject, data }: Msg): Promise<object> => {
     const [verb = "", ...scope] = subject.slice(subjects.control("").length).toLowerCase().split(".");
     try {
@@ -21,24 +20,5 @@ export async function serveControl({ bus, settings, log }: Runtime, control: Con
     }
   };
 
-  const subscription = bus.nats.subscribe(subjects.control(">"), {
-    queue: "ingress",
-    callback(error, request) {
-      if (error) return;
-      const answered = replyTo(request).then((body) => {
-        inHand.delete(answered);
-        // The requester picks the reply subject, and must not get Krill to publish where the requester may not.
-        if (request.reply && !/^(krill\.|\$)/.test(request.reply)) bus.cast(request.reply, JSON.stringify(body));
-      });
-      inHand.add(answered);
-    },
-  });
-  await bus.nats.flush();
-
-  return {
-    async close() {
-      if (bus.connected) await subscription.drain().catch(() => {});
-      await Promise.all(inHand);
-    },
-  };
+  return answerRequests(bus, subjects.control(">"), replyTo);
 }

@@ -120,6 +120,7 @@ export class InboundReader {
       data: message.data,
       // The time tells apart equal sequence numbers from a stream that was made again.
       position: `nats-${streamSequence}-${Math.floor(timestampNanos / 1e6).toString(36)}`,
+      publishId: message.headers?.get("Nats-Msg-Id"),
     };
     const admitted = this.#admission
       .admit(arrival)

@@ -1,6 +1,7 @@
 import { MediaStore } from "#media";
 import { listFlags, runService } from "#service";
 import { Admission } from "./admission.ts";
+import { serveChannelConsumers } from "./channel-consumers.ts";
 import { Control } from "./control.ts";
 import { serveControl } from "./control-subjects.ts";
 import { InboundReader } from "./inbound-reader.ts";
@@ -15,6 +16,7 @@ await runService({
     const admission = new Admission(runtime, directory);
     const control = new Control(runtime, directory);
     const controlSubjects = await serveControl(runtime, control);
+    const consumers = await serveChannelConsumers(runtime);
     const readers = channels.map((channel) => new InboundReader(runtime, admission, channel));
     await Promise.all(readers.map((reader) => reader.start()));
     const stopSweeping = new MediaStore(runtime.settings.current).startSweeper(runtime.log);
@@ -23,7 +25,7 @@ await runService({
     return {
       async close() {
         stopSweeping();
-        await Promise.all([controlSubjects.close(), ...readers.map((reader) => reader.close())]);
+        await Promise.all([controlSubjects.close(), consumers.close(), ...readers.map((reader) => reader.close())]);
       },
     };
   },

@@ -9,6 +9,8 @@ export interface Arrival {
   data: Uint8Array;
   /** Unique to its place in the stream, and the same on redelivery. */
   position: string;
+  /** Its `Nats-Msg-Id` header. */
+  publishId?: string;
 }
 
 /** As much as is known of the chat that a refused message came from. */

@@ -1,0 +1,32 @@
+import type { Msg } from "nats";
+import type { Bus } from "#bus";
+import type { Service } from "#service";
+
+/** Answers the requests on a subject with JSON. Every replica takes a share. `replyTo` must not reject. */
+export async function answerRequests(
+  bus: Bus,
+  subject: string,
+  replyTo: (request: Msg) => Promise<object>,
+): Promise<Service> {
+  const inHand = new Set<Promise<void>>();
+  const subscription = bus.nats.subscribe(subject, {
+    queue: "ingress",
+    callback(error, request) {
+      if (error) return;
+      const answered = replyTo(request).then((body) => {
+        inHand.delete(answered);
+        // The requester picks the reply subject, and must not get Krill to publish where the requester may not.
+        if (request.reply && !/^(krill\.|\$)/.test(request.reply)) bus.cast(request.reply, JSON.stringify(body));
+      });
+      inHand.add(answered);
+    },
+  });
+  await bus.nats.flush();
+
+  return {
+    async close() {
+      if (bus.connected) await subscription.drain().catch(() => {});
+      await Promise.all(inHand);
+    },
+  };
+}
