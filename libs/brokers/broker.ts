@@ -17,7 +17,8 @@ export interface BrokerOptions {
 export interface Broker {
   url: string;
   port: number;
-  inDocker: boolean;
+  /** Absent for one in Docker. */
+  pid?: number;
   stop(): Promise<void>;
   /** Ends it as a crash would. */
   kill(): Promise<void>;

@@ -48,5 +48,5 @@ export async function startContainer(kind: BrokerKind, options: BrokerOptions): 
     .start();
 
   const end = async (timeout: number): Promise<void> => void (await container.stop({ timeout }));
-  return { url: urlOf(kind, port, password), port, inDocker: true, stop: () => end(10_000), kill: () => end(0) };
+  return { url: urlOf(kind, port, password), port, stop: () => end(10_000), kill: () => end(0) };
 }

@@ -71,7 +71,7 @@ async function startOn(port: number, kind: BrokerKind, program: Program, options
   return {
     url: urlOf(kind, port, password),
     port,
-    inDocker: false,
+    pid: child.pid,
     stop: () => end("SIGTERM"),
     kill: () => end("SIGKILL"),
   };

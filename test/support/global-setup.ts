@@ -10,7 +10,7 @@ export default async function setup() {
   for (const kind of ["redis", "nats"] as const) {
     const broker = await startBroker(kind, { dir: join(dir, kind) }, console.log);
     await broker.stop();
-    ways.add(broker.inDocker ? "docker" : (await findServer(kind, systemFolders())) ? "path" : "packages");
+    ways.add(!broker.pid ? "docker" : (await findServer(kind, systemFolders())) ? "path" : "packages");
   }
   rmSync(dir, { recursive: true, force: true });
   // Spares each test file the search.

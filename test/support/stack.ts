@@ -21,6 +21,8 @@ export interface StackOptions {
   /** Answers the requests that belong to no chat made with `chat()`, such as summaries. */
   model?: Responder;
   contextWindow?: number;
+  /** False leaves `outbound`, `events`, `deltas` and `dead` empty, so that no subscriber adds to the load. */
+  watch?: boolean;
   /** More lines for the brokers' settings files. */
   brokerSettings?: { redis?: string; nats?: string };
   /** Brokers that the test started itself. */
@@ -85,6 +87,7 @@ export class Stack {
     this.redis = await connectRedis(redis as string, silentLogger);
     this.nats = await connectNats(nats as string, { name: "test", log: silentLogger });
     for (const kind of ["outbound", "events", "deltas", "dead"] as const) {
+      if (options.watch === false) break;
       this.nats.subscribe(`krill.${kind}.>`, {
         callback: (_error, message) =>
           void this[kind].push(Object.defineProperty(message.json(), "on", { value: message.subject })),

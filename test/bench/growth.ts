@@ -1,0 +1,181 @@
+// How Krill's cost grows with workers, turns in flight, stored sessions, history and shards, and what it costs idle.
+import { mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { sha256 } from "#protocol";
+import { type Model, measure, median, printTable, spread } from "./harness.ts";
+import { startKrill } from "./systems.ts";
+import { cpuMs, memoryMb } from "./usage.ts";
+
+const LOAD = { sessions: 128, concurrency: 64 };
+const keyOf = (chat: string) => `sk_v1_${sha256(`v=1|agent=main|channel=bench|account=default|chat=direct:${chat}`)}`;
+
+/** Writes a session as PicoClaw would, with all but its last `visible` lines skipped. */
+function storeSession(workspace: string, chat: string, lines: number, visible: number) {
+  const key = keyOf(chat);
+  const pair =
+    '{"role":"user","content":"What is in notes.txt?"}\n{"role":"assistant","content":"It is a shopping list."}\n';
+  mkdirSync(join(workspace, "sessions"), { recursive: true });
+  writeFileSync(join(workspace, "sessions", `${key}.jsonl`), pair.repeat(lines / 2));
+  const meta = { key, summary: "", skip: lines - visible, count: lines, aliases: [`agent:main:direct:${chat}`] };
+  writeFileSync(join(workspace, "sessions", `${key}.meta.json`), JSON.stringify(meta));
+}
+
+/** Runs variants of Krill in alternating rounds, and prints each one's CPU per turn against the first's. */
+async function variants(
+  title: string,
+  rounds: number,
+  systems: Record<string, any>,
+  load: (round: number) => object = () => LOAD,
+) {
+  const cpu = Object.keys(systems).map((): number[] => []);
+  for (const system of Object.values(systems)) await measure(system, { ...LOAD, sessions: 256 });
+  for (let round = 0; round < rounds; round++) {
+    for (const [index, system] of Object.values(systems).entries())
+      cpu[index].push((await measure(system, load(round))).cpu);
+  }
+  for (const system of Object.values(systems)) await system.close();
+  const rows = Object.keys(systems).map((name, index) => [
+    name,
+    spread(cpu[index]),
+    spread(cpu[index].map((ms, round) => ms / cpu[0][round])),
+  ]);
+  printTable(title, [["", "CPU per turn, ms", "× the first"], ...rows]);
+}
+
+async function each(values: number[], start: (value: number) => Promise<any>) {
+  const systems = {};
+  for (const value of values) systems[`${value.toLocaleString("en")} `] = await start(value);
+  return systems;
+}
+
+export const GROWTH: Record<string, (model: Model, options: { rounds: number }) => Promise<void>> = {
+  async workers(model) {
+    const SLOTS = 16;
+    const rates: number[] = [];
+    for (const workers of [1, 2, 4]) {
+      const krill = await startKrill(model.url(1000), {
+        services: { "turn-worker": workers },
+        defaults: { max_parallel_turns: SLOTS },
+      });
+      await measure(krill, { sessions: SLOTS * workers, turns: 1 });
+      rates.push((await measure(krill, { sessions: 2 * SLOTS * workers, turns: 5 })).perSecond);
+      await krill.close();
+    }
+    const rows = rates.map((rate, index) => [2 ** index, rate.toFixed(1), (rate / rates[0]).toFixed(2)]);
+    printTable(`Workers of ${SLOTS} slots, with a 1 s model`, [["Workers", "Turns/s", "× one"], ...rows]);
+  },
+
+  async "in-flight"(model) {
+    const rows: (string | number)[][] = [];
+    for (const sessions of [2000, 5000]) {
+      const krill = await startKrill(model.url(5000), { defaults: { max_parallel_turns: sessions } });
+      await model.report();
+      const { p50 } = await measure(krill, { sessions, turns: 3 });
+      rows.push([
+        sessions,
+        (await model.report()).mostWaiting,
+        (p50 / 1000).toFixed(1),
+        memoryMb([krill.pids["turn-worker"]], "VmHWM").toFixed(0),
+      ]);
+      await krill.close();
+    }
+    printTable("Turns in flight on one worker, with a 5 s model", [
+      ["Sessions", "Most model calls at once", "Median turn, s", "Worker's peak memory, MB"],
+      ...rows,
+    ]);
+  },
+
+  async stored(model, { rounds }) {
+    const starts: (string | number)[][] = [];
+    const systems = await each([1000, 100_000], async (count) => {
+      const krill = await startKrill(model.url());
+      for (let index = 0; index < count; index++) storeSession(krill.stack.workspace, `old-${index}`, 2, 2);
+      const timeStart = async () => {
+        const began = performance.now();
+        const worker = await krill.stack.start("turn-worker");
+        const seconds = (performance.now() - began) / 1000;
+        await worker.stop();
+        return seconds.toFixed(1);
+      };
+      const first = [await timeStart(), await timeStart()];
+      const lookUps: number[] = [];
+      for (let index = 0; index < 200; index++) {
+        const began = performance.now();
+        const { session_key } = await krill.stack.control("session", { session_key: `agent:main:direct:old-${index}` });
+        if (session_key !== keyOf(`old-${index}`)) throw new Error(`The alias of old-${index} gave ${session_key}`);
+        lookUps.push(performance.now() - began);
+      }
+      starts.push([count, ...first, median(lookUps).toFixed(2)]);
+      return krill;
+    });
+    await variants("Sessions on disk", rounds, systems);
+    printTable("A worker's start, and a session by its alias", [
+      ["Sessions", "First start, s", "Later start, s", "Look-up, ms"],
+      ...starts,
+    ]);
+  },
+
+  async archived(model, { rounds }) {
+    const load = { sessions: 16, turns: 40, name: "long" };
+    const systems = await each([100, 100_000], async (lines) => {
+      const krill = await startKrill(model.url(), {
+        krill: { idle_evict_sec: 0.1 },
+        defaults: { context_window: 10_000_000 },
+      });
+      for (let index = 0; index < load.sessions; index++)
+        storeSession(krill.stack.workspace, `long-${index}`, lines, 20);
+      await measure(krill, { ...load, turns: 1 }); // The first load of a PicoClaw file counts its lines.
+      return krill;
+    });
+    await variants("Lines in a session's archive, loaded and written each round", rounds, systems, () => ({
+      ...load,
+      turns: 20,
+    }));
+  },
+
+  async history(model, { rounds }) {
+    const systems = await each([20, 100, 500], async (messages) => {
+      const krill = await startKrill(model.url());
+      for (let round = 0; round < rounds; round++) {
+        for (let index = 0; index < 64; index++)
+          storeSession(krill.stack.workspace, `round${round}-${index}`, messages, messages);
+      }
+      return krill;
+    });
+    await variants("Messages in the visible history at the start", rounds, systems, (round) => ({
+      sessions: 64,
+      name: `round${round}`,
+    }));
+  },
+
+  async shards(model, { rounds }) {
+    await variants(
+      "Shards",
+      rounds,
+      await each([1, 4, 16], (shards) => startKrill(model.url(), { krill: { shards } })),
+    );
+  },
+
+  async idle(model) {
+    const SECONDS = 30;
+    const krill = await startKrill(model.url());
+    await measure(krill, { sessions: 1 });
+    await sleep(20_000); // V8 tidies up for a while after any work.
+    const roles = Object.entries<number>(krill.pids);
+    const before = roles.map(([, pid]) => cpuMs([pid]));
+    await sleep(SECONDS * 1000);
+    const percents = roles.map(([, pid], index) => (cpuMs([pid]) - before[index]) / SECONDS / 10);
+    const rows = roles.map(([role, pid], index) => [
+      role,
+      percents[index].toFixed(2),
+      memoryMb([pid], "VmRSS").toFixed(0),
+    ]);
+    printTable("Idle, after one session", [
+      ["Process", "% of a core", "Resident, MB"],
+      ...rows,
+      ["all", percents.reduce((a, b) => a + b).toFixed(2), ""],
+    ]);
+    await krill.close();
+  },
+};

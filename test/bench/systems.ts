@@ -1,0 +1,133 @@
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import { freePort, tieToThisProcess, unpackPackage } from "#brokers";
+import { Stack } from "../support/stack.ts";
+import { until } from "../support/wait.ts";
+import { here, type System, startScript } from "./harness.ts";
+
+const NOTES = "Shopping: milk, eggs, bread, coffee, and something for Sunday.\n";
+
+export async function startKrill(
+  modelUrl: string,
+  { appendfsync = "everysec", defaults = {}, krill = {}, services = {}, env = {} } = {},
+) {
+  const stack = await Stack.start({
+    services,
+    env: { KRILL_HTTP_PORT: "", ...env },
+    watch: false,
+    files: { "workspace/notes.txt": NOTES },
+    brokerSettings: { redis: `appendfsync ${appendfsync}` },
+    config: {
+      agents: { defaults: { summarize_message_threshold: 1_000_000, ...defaults } },
+      model_list: [{ model_name: "scripted", model: "openai/scripted", api_base: modelUrl, api_keys: ["sk-bench"] }],
+      krill: { lock_sec: undefined, ...krill },
+    },
+  });
+  const { child: runner } = await startScript("krill-runner.mjs", { natsUrl: stack.env.KRILL_NATS_URL });
+  const roles = stack.processes.map(({ name, child }, index) => [
+    stack.running(name as any).length > 1 ? `${name} ${index}` : name,
+    child.pid,
+  ]);
+  const pids = { ...Object.fromEntries(roles), redis: stack.brokers.redis?.pid, nats: stack.brokers.nats?.pid };
+  const close = async () => {
+    runner.kill();
+    await stack.close();
+  };
+  return { name: `Krill (${appendfsync})`, runner, pids, close, stack };
+}
+
+/** A system that lives in its runner's process. */
+export async function startInProcess(name: string, script: string, setup: object, pids = {}): Promise<System> {
+  const { child } = await startScript(script, setup);
+  return { name, runner: child, pids: { app: child.pid as number, ...pids }, close: async () => void child.kill() };
+}
+
+export const fetchPostgres = () => unpackPackage("postgresql", console.error);
+
+/** With default settings, so with fsync and synchronous commit on. */
+export async function startWithPostgres(name: string, script: string, setup: object): Promise<System> {
+  const { folders, env } = await fetchPostgres();
+  const versions = join(dirname(folders[0]), "lib/postgresql");
+  const bin = join(versions, readdirSync(versions)[0], "bin");
+  const dir = mkdtempSync(join(tmpdir(), "krill-postgres-"));
+  // Postgres refuses to run as root, which is what everyone is in the benchmark's namespace.
+  const asUser = ["--user", "--map-user=65534", "--map-group=65534"];
+  execFileSync("unshare", [...asUser, `${bin}/initdb`, "-D", dir, "-U", "bench", "-A", "trust"], {
+    env: { ...process.env, ...env },
+    stdio: "pipe",
+  });
+  const port = await freePort();
+  const server = spawn("unshare", [...asUser, `${bin}/postgres`, "-D", dir, "-p", String(port), "-k", dir], {
+    env: { ...process.env, ...env },
+  });
+  tieToThisProcess(server);
+  let output = "";
+  server.stderr.on("data", (chunk) => {
+    output += chunk;
+  });
+  await until("Postgres", () => output.includes("ready to accept connections"));
+
+  const postgresUrl = `postgres://bench@127.0.0.1:${port}/postgres`;
+  const system = await startInProcess(name, script, { ...setup, postgresUrl }, { postgres: server.pid });
+  const close = async () => {
+    await system.close();
+    server.kill("SIGQUIT");
+    await once(server, "exit");
+    rmSync(dir, { recursive: true, force: true });
+  };
+  return { ...system, close };
+}
+
+/** One node with default settings, so with its log synced to disk. */
+export async function startRestate(setup: object): Promise<System> {
+  const dir = mkdtempSync(join(tmpdir(), "krill-restate-"));
+  const [ingress, admin, node] = [await freePort(), await freePort(), await freePort()].map(
+    (port) => `127.0.0.1:${port}`,
+  );
+  const server = spawn(
+    here(`peers/node_modules/@restatedev/restate-server-linux-${process.arch}/bin/restate-server`),
+    ["--base-dir", dir],
+    {
+      env: {
+        RESTATE_BIND_ADDRESS: node,
+        RESTATE_INGRESS__BIND_ADDRESS: ingress,
+        RESTATE_ADMIN__BIND_ADDRESS: admin,
+        RESTATE_DISABLE_TELEMETRY: "true",
+        RESTATE_LOG_FILTER: "error",
+      },
+      stdio: "ignore",
+    },
+  );
+  tieToThisProcess(server);
+  const { child: service, greeting: port } = await startScript("peers/restate-service.mjs", setup, {
+    RESTATE_LOGGING: "ERROR",
+  });
+  const registration = {
+    method: "POST",
+    headers: { "content-type": "application/json" },
+    body: JSON.stringify({ uri: `http://127.0.0.1:${port}` }),
+  };
+  await until("Restate", () =>
+    fetch(`http://${admin}/deployments`, registration).then(
+      ({ ok }) => ok,
+      () => false,
+    ),
+  );
+  await until("its ingress", () =>
+    fetch(`http://${ingress}/Session/first/turn`, { method: "POST" }).then(
+      ({ ok }) => ok,
+      () => false,
+    ),
+  );
+
+  const { child: runner } = await startScript("peers/restate-runner.mjs", { ingressUrl: `http://${ingress}` });
+  const close = async () => {
+    for (const child of [runner, service, server]) child.kill("SIGKILL");
+    await once(server, "exit");
+    rmSync(dir, { recursive: true, force: true });
+  };
+  return { name: "Restate", runner, pids: { service: service.pid as number, server: server.pid as number }, close };
+}
