@@ -32,7 +32,14 @@ if (!process.env.BENCH_ISOLATED) {
       stdio: ["ignore", 2, 2],
     });
   }
-  const inside = ["sh", "-c", 'PATH="$PATH:/usr/sbin:/sbin"; ip link set lo up && exec "$@"', "sh", ...process.argv];
+  const inside = [
+    "sh",
+    "-c",
+    'PATH="$PATH:/usr/sbin:/sbin"; ip link set lo up && exec "$@"',
+    "sh",
+    here("../../node_modules/.bin/jiti"),
+    ...process.argv.slice(1),
+  ];
   const { status } = spawnSync("unshare", ["--map-root-user", "--net", ...inside], {
     stdio: "inherit",
     env: { ...process.env, BENCH_ISOLATED: "1" },

@@ -47,7 +47,7 @@ afterAll(async () => {
 async function simulate() {
   const simulation = new Simulation(redis, settings);
   onTestFinished(() => simulation.close());
-  await Promise.all([simulation.startWorker(), simulation.startWorker()]);
+  for (const role of ["turns", "turns", "tools"] as const) await simulation.startWorker(role);
   const mine = ({ messages }) => messages[0].content.includes(simulation.origin.context.chat_id);
   return Object.assign(simulation, { requests: () => model.requests.filter(mine) });
 }

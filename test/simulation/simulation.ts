@@ -24,6 +24,7 @@ interface Job {
 }
 
 export class Worker {
+  constructor(readonly role: "turns" | "tools" | "ingress") {}
   readonly id = randomUUID();
   readonly handlers = new Map<string, (job: any) => Promise<void>>();
   readonly listeners = new Map<string, Set<() => void>>();
@@ -59,7 +60,7 @@ export class Simulation {
     this.#ingress = new PostOffice({
       store: this.store,
       queues: this.#queues(),
-      nudges: this.#nudges(new Worker()),
+      nudges: this.#nudges(new Worker("ingress")),
       shards: 1,
       log,
     } as any);
@@ -99,15 +100,15 @@ export class Simulation {
     });
     for (const job of this.#jobs.filter(({ holder }) => holder === worker))
       Object.assign(job, { holder: undefined, slotFreed: false });
-    await this.startWorker();
+    await this.startWorker(worker.role);
   }
 
   close() {
     for (const worker of this.#workers) worker.stopped = new Promise(() => {});
   }
 
-  async startWorker() {
-    const worker = new Worker();
+  async startWorker(role: Worker["role"]) {
+    const worker = new Worker(role);
     const guard = (target, writes) =>
       new Proxy(target, {
         get:
@@ -186,8 +187,10 @@ export class Simulation {
   /** The living workers take jobs in turn. */
   #dispatch() {
     for (const job of this.#jobs.filter(({ holder }) => !holder)) {
-      const worker = this.#workers.find(({ stopped }) => !stopped);
-      if (!worker) return;
+      const worker = this.#workers.find(
+        ({ stopped, role }) => !stopped && (role === "tools") === (job.queue === QUEUES.tools),
+      );
+      if (!worker) continue;
       this.#workers.push(...this.#workers.splice(this.#workers.indexOf(worker), 1));
       job.holder = worker;
       const held = () => job.holder === worker;
