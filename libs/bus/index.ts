@@ -1,3 +1,7 @@
 export * from "./bus.ts";
 export * from "./connect.ts";
+export * from "./exchanges.ts";
+export * from "./feed.ts";
+export * from "./inbound.ts";
 export * from "./nudges.ts";
+export * from "./stored.ts";

@@ -1,25 +1,23 @@
 import { randomUUID } from "node:crypto";
-import { connect as connectToNats, ErrorCode, type NatsConnection } from "nats";
+import { connect as connectToNats, type NatsConnection } from "nats";
 import type { z } from "zod";
-import { natsOptions } from "#bus";
+import { Exchanges, explain, Feed, finalOf, natsOptions, progressSources, publishInbound } from "#bus";
 import {
   CHANNEL_PATTERN,
   CONTROL_VERBS,
   ControlFailure,
   type ControlReply,
   type ControlVerb,
-  Delta,
-  errorCode,
   errorText,
   KrillError,
-  OutboundMessage,
+  type Progress,
   type Reply,
   RuntimeEvent,
   type SteeringMode,
+  sessionToken,
   subjects,
 } from "#protocol";
-import { sessionToken } from "#routing";
-import { Feed } from "./feed.ts";
+import { DurableSubscription, type Handler, type SubscribeOptions, type Subscription } from "./durable.ts";
 
 const REQUEST_TIMEOUT_MS = 10_000;
 
@@ -54,7 +52,12 @@ export interface Message extends Address {
   stream?: boolean;
 }
 
-export type Progress = OutboundMessage | (Delta & { kind: "delta"; final: false });
+export interface AskOptions {
+  /** Stops the waiting, not the turn; `abort` stops that. */
+  signal?: AbortSignal;
+  /** A W3C trace context for Krill's spans to join. */
+  traceparent?: string;
+}
 
 export async function connect({ channel, url, operator = false }: ConnectOptions): Promise<Client> {
   if (!CHANNEL_PATTERN.test(channel)) {
@@ -74,58 +77,48 @@ export class Client {
   readonly channel: string;
   readonly #nats: NatsConnection;
   readonly #operator: boolean;
+  readonly #exchanges: Exchanges;
+  readonly #subscriptions: Subscription[] = [];
 
   constructor(nats: NatsConnection, channel: string, operator: boolean) {
     this.#nats = nats;
     this.channel = channel;
     this.#operator = operator;
+    this.#exchanges = new Exchanges(nats, (request) => this.#control("missed", request));
   }
 
   /** Resolves with the message's id once NATS has stored it. */
-  async send(message: Message): Promise<string> {
-    const message_id = String(message.message_id ?? randomUUID());
-    await this.#nats
-      .jetstream({ timeout: REQUEST_TIMEOUT_MS })
-      .publish(subjects.inbound(this.channel), JSON.stringify({ ...message, message_id }))
-      .catch(explain);
-    return message_id;
+  async send(message: Message, { traceparent }: Pick<AskOptions, "traceparent"> = {}): Promise<string> {
+    const identified = withId(message);
+    await publishInbound(this.#nats, this.channel, JSON.stringify(identified), { traceparent });
+    return identified.message_id;
   }
 
-  /** Sends a message and yields what comes of it, the final answer last. */
-  async *stream(message: Message, { signal }: { signal?: AbortSignal } = {}): AsyncGenerator<Progress, void> {
-    const message_id = String(message.message_id ?? randomUUID()).trim();
-    const chat = String(message.chat_id).trim();
-    const feed = this.watch({ signal });
-    try {
-      await this.send({ stream: true, ...message, message_id });
-      for await (const item of feed) {
-        if (item.chat_id !== chat || !item.in_reply_to.includes(message_id)) continue;
-        yield item;
-        if (item.final) return;
-      }
-      signal?.throwIfAborted();
-      throw new KrillError("closed", "The connection was closed before the answer came.");
-    } finally {
-      feed.close();
-    }
+  /** Sends a message and yields what comes of it, the final answer last. A lost connection loses only deltas. */
+  stream(message: Message, options: AskOptions = {}): AsyncGenerator<Progress, void> {
+    return this.#exchanges.send(this.channel, withId({ stream: true, ...message }), options);
   }
 
-  /** Sends a message and resolves with its reply. An `error` is thrown, under its code. */
-  async ask(message: Message, options: { signal?: AbortSignal } = {}): Promise<Reply> {
-    let last: Progress | undefined;
-    for await (last of this.stream({ stream: false, ...message }, options));
-    if (last?.kind === "reply") return last;
-    throw new KrillError(
-      last?.kind === "error" ? last.code : "closed",
-      last?.kind === "error" ? last.content : "No answer came.",
-    );
+  /** Sends a message and resolves with its reply, whole even if NATS needed it in parts. An `error` is thrown. */
+  async ask(message: Message, options: AskOptions = {}): Promise<Reply> {
+    const final = await finalOf(this.stream({ stream: false, ...message }, options));
+    if (final.kind === "error") throw new KrillError(final.code, final.content);
+    return final;
+  }
+
+  /**
+   * Hands each of this channel's outbound messages to `handler`, and remembers in NATS which are done, so that a
+   * restart misses none. Resolves once it is listening.
+   */
+  async subscribe(handler: Handler, options: SubscribeOptions = {}): Promise<Subscription> {
+    const subscription = await DurableSubscription.open(this.#nats, this.channel, handler, options);
+    this.#subscriptions.push(subscription);
+    return subscription;
   }
 
   /** This channel's outbound messages and deltas, from now on. */
   watch({ signal }: { signal?: AbortSignal } = {}): Feed<Progress> {
-    const delta = Delta.transform((fields) => ({ ...fields, kind: "delta" as const, final: false as const }));
-    const sources = { [subjects.outbound(this.channel)]: OutboundMessage, [subjects.deltas(this.channel)]: delta };
-    return new Feed<Progress>(this.#nats, sources, signal);
+    return new Feed(this.#nats, progressSources(this.channel), signal);
   }
 
   /** The runtime events of one session and its SubTurns, or of all, from now on. Needs an operator's NATS user. */
@@ -187,8 +180,10 @@ export class Client {
     }
   }
 
-  close(): Promise<void> {
-    return this.#nats.close();
+  /** Lets running handlers finish first. */
+  async close(): Promise<void> {
+    await Promise.all(this.#subscriptions.map((subscription) => subscription.close()));
+    await this.#nats.close();
   }
 
   async #control<Verb extends ControlVerb>(
@@ -205,16 +200,6 @@ export class Client {
   }
 }
 
-function explain(error: unknown): never {
-  const code = errorCode(error);
-  if (code === ErrorCode.MaxPayloadExceeded) {
-    throw new KrillError(
-      "message_too_large",
-      "The message is larger than NATS allows. Send less, or raise its max_payload.",
-    );
-  }
-  if (code !== ErrorCode.NoResponders && code !== ErrorCode.Timeout) throw error;
-  throw new KrillError("unavailable", "Krill does not answer on this NATS. Check that `krill ingress` is running.", {
-    retryable: true,
-  });
+function withId(message: Message): Message & { message_id: string } {
+  return { ...message, message_id: String(message.message_id ?? "").trim() || randomUUID() };
 }

@@ -1,3 +1,4 @@
+export type { Feed } from "#bus";
 export {
   type ApprovalRequest,
   type Delta,
@@ -5,10 +6,11 @@ export {
   type InterimMessage,
   KrillError,
   type OutboundMessage,
+  type Progress,
   type Reply,
   type RuntimeEvent,
   type SessionReport,
   type SteeringMode,
 } from "#protocol";
-export { type Address, type Client, type ConnectOptions, connect, type Message, type Progress } from "./client.ts";
-export type { Feed } from "./feed.ts";
+export { type Address, type AskOptions, type Client, type ConnectOptions, connect, type Message } from "./client.ts";
+export type { SubscribeOptions, Subscription } from "./durable.ts";

@@ -3,6 +3,10 @@ import { ChatMessage, optional } from "./chat.ts";
 import { ChatAddress, Id } from "./inbound.ts";
 import { CHANNEL_PATTERN } from "./subjects.ts";
 
+const WEEK_MS = 7 * 86_400_000;
+
+export const Channel = z.string().trim().toLowerCase().regex(CHANNEL_PATTERN, "must be one token of a-z, 0-9, _ and -");
+
 const session_key = z.string().trim().min(1).max(1024);
 
 export const SteeringMode = z.enum(["one-at-a-time", "all"]);
@@ -60,8 +64,19 @@ export const CONTROL_VERBS = {
     reply: z.object({}),
   },
   route: {
-    request: ChatAddress.extend({ channel: z.string().trim().toLowerCase().regex(CHANNEL_PATTERN) }),
+    request: ChatAddress.extend({ channel: Channel }),
     reply: z.object({ session_key: z.string(), agent_id: z.string() }),
+  },
+  missed: {
+    request: z.object({
+      channel: Channel,
+      within_ms: z.number().min(0).max(WEEK_MS).describe("How far back to look."),
+      from: optional(z.int().min(1)).describe("The `next` of the previous reply."),
+    }),
+    reply: z.object({
+      messages: z.array(z.unknown()).describe("The channel's outbound messages, oldest first."),
+      next: z.number().optional().describe("Absent when there are no more."),
+    }),
   },
   media: {
     request: z.object({ ref: z.string().max(200), offset: optional(z.int().min(0)) }),

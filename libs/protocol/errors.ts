@@ -5,10 +5,13 @@ export class KrillError extends Error {
   override readonly name: string = "KrillError";
   readonly code: string;
   readonly retryable: boolean;
+  /** The field of a request that is at fault, if one is. */
+  readonly field?: string;
 
-  constructor(code: string, message: string, options: { retryable?: boolean; cause?: unknown } = {}) {
+  constructor(code: string, message: string, options: { retryable?: boolean; field?: string; cause?: unknown } = {}) {
     super(message, { cause: options.cause });
     this.code = code;
+    this.field = options.field;
     this.retryable = options.retryable ?? false;
   }
 }

@@ -5,6 +5,7 @@ export * from "./errors.ts";
 export * from "./events.ts";
 export * from "./inbound.ts";
 export * from "./outbound.ts";
+export * from "./session-key.ts";
 export * from "./subjects.ts";
 export * from "./subturn.ts";
 export * from "./text.ts";

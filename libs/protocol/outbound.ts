@@ -58,4 +58,7 @@ export const Delta = z.object({
 });
 export type Delta = z.infer<typeof Delta>;
 
+/** Anything that a sender may see of its message. */
+export type Progress = OutboundMessage | (Delta & { kind: "delta"; final: false });
+
 export const NO_USAGE: Usage = { prompt_tokens: 0, completion_tokens: 0, total_tokens: 0 };

@@ -1,3 +1,4 @@
-export { agentOfKey, isExplicitKey, sessionToken } from "./keys.ts";
+export { sessionToken } from "#protocol";
+export { agentOfKey, isExplicitKey } from "./keys.ts";
 export { chooseLightModel } from "./light-model.ts";
 export { mainRoute, route } from "./route.ts";

@@ -1,5 +1,5 @@
 import { type Config, defaultAgentId, normalizeAgentId } from "#config";
-import { type SessionScope, sha256 } from "#protocol";
+import type { SessionScope } from "#protocol";
 
 /** Nothing is escaped, because the keys of existing PicoClaw sessions depend on these exact bytes. */
 export function signature({ agent_id, channel, account, dimensions, values }: SessionScope): string {
@@ -7,18 +7,9 @@ export function signature({ agent_id, channel, account, dimensions, values }: Se
   return `v=1|agent=${agent_id}|channel=${channel}|account=${account}${parts.join("")}`;
 }
 
-export function hashedKey(text: string): string {
-  return `sk_v1_${sha256(text)}`;
-}
-
 /** Whether a sender's `session_key` names a session, as opposed to only adding an alias. */
 export function isExplicitKey(key: string): boolean {
   return /^\s*(sk_v1_|agent:)/i.test(key);
-}
-
-/** A form of any key that is safe in a NATS subject, a Redis key and a job id. */
-export function sessionToken(key: string): string {
-  return /^sk_v1_[0-9a-f]{64}$/.test(key) ? key : hashedKey(key);
 }
 
 /** The agent that a key names, for when no stored scope says. */

@@ -1,6 +1,6 @@
 import { type Config, DIMENSIONS, type DispatchRule, defaultAgentId, normalizeId } from "#config";
-import type { InboundContext, Route, SessionScope } from "#protocol";
-import { hashedKey, isExplicitKey, knownAgent, signature } from "./keys.ts";
+import { hashedKey, type InboundContext, type Route, type SessionScope } from "#protocol";
+import { isExplicitKey, knownAgent, signature } from "./keys.ts";
 
 type Dimension = (typeof DIMENSIONS)[number];
 

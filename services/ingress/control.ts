@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { readMissed } from "#bus";
 import { MediaStore } from "#media";
 import { CONTROL_VERBS, type ControlReply, type ControlRequest, type ControlVerb, KrillError } from "#protocol";
 import { sessionToken } from "#routing";
@@ -115,6 +116,11 @@ export class Control {
       if (channel && !this.#directory.mayReach(channel, named)) throw forbidden(channel, "chat");
       const { route } = await this.#directory.destination(contextOf(named, address), address.session_key);
       return { session_key: route.sessionKey, agent_id: route.agentId };
+    },
+
+    missed: async (request, channel) => {
+      if (channel && channel !== request.channel) throw forbidden(channel, "chat");
+      return readMissed(this.#runtime.bus, request);
     },
 
     media: async ({ ref, offset = 0 }, channel) => {

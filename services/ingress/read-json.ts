@@ -1,6 +1,6 @@
 import { visit } from "jsonc-parser";
 import type { z } from "zod";
-import { decodeText, describeIssues, errorText, KrillError } from "#protocol";
+import { decodeText, describeIssues, errorText, KrillError, keyPath } from "#protocol";
 
 function exceedsDepth(value: unknown, room: number): boolean {
   if (typeof value !== "object" || value === null) return false;
@@ -60,6 +60,7 @@ export class TooDeep extends KrillError {
 
 export function parseFields<Schema extends z.ZodType>(schema: Schema, fields: unknown, code: string): z.output<Schema> {
   const result = schema.safeParse(fields);
-  if (!result.success) throw new KrillError(code, describeIssues(result.error));
-  return result.data;
+  if (result.success) return result.data;
+  const field = keyPath(result.error.issues[0]?.path ?? []) || undefined;
+  throw new KrillError(code, describeIssues(result.error), { field });
 }

@@ -42,7 +42,7 @@ export class Feed<Item> implements AsyncIterable<Item> {
   }
 }
 
-function parseJson(text: string): unknown {
+export function parseJson(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch {
