@@ -1,4 +1,5 @@
 export * from "./consumer.ts";
+export * from "./custodian.ts";
 export * from "./lease.ts";
 export { QUEUES, type QueueDepth, Queues } from "./queues.ts";
 export * from "./rate-limiter.ts";

@@ -52,6 +52,19 @@ export class Queues {
     return Math.max(configured, Number(await this.#redis.zscore(SHARD_REGISTRY, "count")));
   }
 
+  /** Every queue that some process may be filling. */
+  async names(configuredShards: number): Promise<string[]> {
+    const { shard, ...others } = QUEUES;
+    const length = await this.shardsInUse(configuredShards);
+    return [...Array.from({ length }, (_, index) => shard(index)), ...Object.values(others)];
+  }
+
+  /** The jobs that wait for their time. */
+  async delayed<Data>(name: string): Promise<{ data: Data; dueMs: number }[]> {
+    const jobs = await this.#queue(name).getDelayed();
+    return jobs.filter(Boolean).map(({ data, timestamp, delay }) => ({ data, dueMs: timestamp + delay }));
+  }
+
   depths(names: string[]): Promise<QueueDepth[]> {
     return Promise.all(
       names.map(async (queue) => {

@@ -90,13 +90,13 @@ export interface UnsavedHistory {
   messages: string[];
 }
 
-type RawOutcome<Name> = [name: Name, epoch: string, queue: string, holder: string];
+export type RawOutcome<Name> = [name: Name, epoch: string, queue: string, holder: string];
 
-function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome<Name>): Outcome<Name> {
+export function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome<Name>): Outcome<Name> {
   return { name, wake: epoch ? { epoch, queue } : undefined, holder: holder || undefined };
 }
 
-function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
+export function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
   const prefix = `krill:{${actor}}`;
   return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
 }

@@ -20,6 +20,14 @@ export interface Member {
   active: number;
 }
 
+/** Those that have missed three beats are struck off. */
+export async function livingMembers(redis: RedisClient): Promise<Member[]> {
+  const all = (await redis.hvals(MEMBERS)).map((json): Member => JSON.parse(json));
+  const dead = all.filter(({ seenAt }) => seenAt < Date.now() - 3 * HEARTBEAT_MS);
+  if (dead.length > 0) await redis.hdel(MEMBERS, ...dead.map(({ id }) => id));
+  return all.filter((member) => !dead.includes(member));
+}
+
 /** What the processes of a deployment know of each other: who is alive, and whether the config was reloaded. */
 export class Fleet {
   /** Set by the service, for the heartbeat to report. */
@@ -59,12 +67,8 @@ export class Fleet {
     this.#nudges.send(EVERYONE, RELOAD);
   }
 
-  /** The living. Those that have missed three beats are struck off. */
-  async members(): Promise<Member[]> {
-    const all = (await this.#redis.hvals(MEMBERS)).map((json): Member => JSON.parse(json));
-    const dead = all.filter(({ seenAt }) => seenAt < Date.now() - 3 * HEARTBEAT_MS);
-    if (dead.length > 0) await this.#redis.hdel(MEMBERS, ...dead.map(({ id }) => id));
-    return all.filter((member) => !dead.includes(member));
+  members(): Promise<Member[]> {
+    return livingMembers(this.#redis);
   }
 
   async leave(): Promise<void> {

@@ -14,7 +14,7 @@ export type PostOptions = Omit<DeliveryOptions, "queue" | "urgent" | "create">;
 interface Dependencies {
   store: ActorStore;
   queues: Queues;
-  nudges: Nudges;
+  nudges: Pick<Nudges, "send">;
   shards: number;
   log: Logger;
 }

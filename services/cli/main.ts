@@ -2,6 +2,7 @@ import { createRequire } from "node:module";
 import { Command, Option } from "commander";
 import { errorText, KrillError } from "#protocol";
 import type { ChatOptions } from "./chat.ts";
+import { addOperatorCommands } from "./operator/commands.ts";
 
 const { version } = createRequire(import.meta.url)("../../../package.json") as { version: string };
 
@@ -33,6 +34,8 @@ withChatOptions(program.command("send"))
   .action(async (words: string[], options: ChatOptions & { json?: boolean }) =>
     (await import("./send.ts")).send(words.join(" "), options),
   );
+
+addOperatorCommands(program);
 
 // These run from the bin itself. They are listed here for --help and for suggestions.
 program.commandsGroup("Services:");

@@ -1,4 +1,5 @@
 import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
 import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
@@ -13,6 +14,15 @@ const Running = z.object({ pid: z.number(), urls: z.record(z.string(), z.string(
 type Running = z.infer<typeof Running>;
 
 const recordPath = (home: string): string => join(home, "brokers", "running.json");
+
+export function hasUrl(kind: BrokerKind): boolean {
+  return Boolean(process.env[VARIABLES[kind]]?.trim());
+}
+
+/** Whether `krill up` has run a private broker in this home, and no URL names another. */
+export function isDormant(home: string, kind: BrokerKind): boolean {
+  return !hasUrl(kind) && existsSync(join(home, "brokers", kind));
+}
 
 function isAlive(pid: number): boolean {
   try {
@@ -44,8 +54,9 @@ export async function adoptRunningBrokers(): Promise<boolean> {
 export async function startPrivateBrokers(
   { home, config }: Settings,
   say: (line: string) => void,
+  wanted: BrokerKind[] = ["redis", "nats"],
 ): Promise<() => Promise<void>> {
-  const kinds = (["redis", "nats"] satisfies BrokerKind[]).filter((kind) => !process.env[VARIABLES[kind]]?.trim());
+  const kinds = wanted.filter((kind) => !hasUrl(kind));
   if (kinds.length === 0) return async () => {};
   await claim(home);
 

@@ -1,0 +1,5 @@
+export * from "./approvals.ts";
+export * from "./dead-letters.ts";
+export * from "./session-changes.ts";
+export * from "./session-list.ts";
+export * from "./sessions.ts";

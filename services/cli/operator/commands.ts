@@ -1,0 +1,105 @@
+// The operator's commands. Each loads its code only when it runs.
+import { type Command, InvalidArgumentError } from "commander";
+
+const JSON_FLAG = ["--json", "print JSON"] as const;
+const FILES_ONLY_FLAG = [
+  "--files-only",
+  "leave Redis out of it; safe only if Redis does not hold the sessions",
+] as const;
+
+function wholeNumber(text: string): number {
+  if (/^[1-9]\d{0,14}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError("Give a whole number from 1.");
+}
+
+const wholeNumbers = (text: string, earlier: number[] = []): number[] => [...earlier, wholeNumber(text)];
+
+export function addOperatorCommands(program: Command): void {
+  program.commandsGroup("Operations:");
+  addSessions(program.command("sessions").description("list, show, import, export and delete sessions"));
+  addDead(program.command("dead").description("list and replay the input that was refused"));
+  program
+    .command("doctor")
+    .description("check the config, brokers, model, hooks, MCP servers and sandbox")
+    .option("--no-model", "do not call the model, which costs a few tokens")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await import("./doctor.ts")).doctor(options));
+}
+
+/** A bare group lists. Unlike a default subcommand, this leaves a mistyped one to be reported with a suggestion. */
+function listByDefault(group: Command): void {
+  const args = process.argv.slice(2);
+  const flagsOnly = args.slice(1, 2).every((arg) => arg.startsWith("-") && !/^(-h|--help)$/.test(arg));
+  if (args[0] === group.name() && flagsOnly) process.argv.splice(3, 0, "list");
+}
+
+function addSessions(group: Command): void {
+  const load = (): Promise<typeof import("./sessions.ts")> => import("./sessions.ts");
+  const loadTransfer = (): Promise<typeof import("./transfer.ts")> => import("./transfer.ts");
+  listByDefault(group);
+  group
+    .command("list")
+    .description("list sessions, newest first")
+    .option("--search <text>", "look in keys, aliases, agents, channels, chats and summaries")
+    .option("--limit <count>", "how many to list", wholeNumber, 50)
+    .option("--all", "list every one")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await load()).list(options));
+  group
+    .command("show")
+    .description("print a session's summary and history")
+    .argument("<key>", "a session key or an alias")
+    .option(...JSON_FLAG)
+    .action(async (key, options) => (await load()).show(key, options));
+  group
+    .command("import")
+    .description("copy sessions in from PicoClaw or from an export")
+    .argument("<path>", "a PicoClaw home, workspace or sessions folder, a .jsonl file or a .json file")
+    .option("--key <key>", "the key to give a single file's session")
+    .option("--agent <id>", "the agent whose archive takes them, instead of the one each names")
+    .option("--force", "replace sessions that exist")
+    .option(...FILES_ONLY_FLAG)
+    .option(...JSON_FLAG)
+    .action(async (path, options) => (await loadTransfer()).importSessions(path, options));
+  group
+    .command("export")
+    .description("copy sessions out in PicoClaw's format")
+    .argument("[keys...]", "default: all")
+    .option("--to <folder>", "where to write; without it, one session is printed as JSONL")
+    .option("--force", "replace sessions that the folder holds")
+    .option(...JSON_FLAG)
+    .action(async (keys, options) => (await loadTransfer()).exportSessions(keys, options));
+  group
+    .command("delete")
+    .description("delete sessions from Redis and from the files")
+    .argument("<keys...>")
+    .option(...FILES_ONLY_FLAG)
+    .option(...JSON_FLAG)
+    .action(async (keys, options) => (await load()).remove(keys, options));
+}
+
+function addDead(group: Command): void {
+  const load = (): Promise<typeof import("./dead.ts")> => import("./dead.ts");
+  listByDefault(group);
+  group
+    .command("list")
+    .description("list dead letters, newest first")
+    .option("--channel <name>", "only this channel's")
+    .option("--limit <count>", "how many to list", wholeNumber, 50)
+    .option(...JSON_FLAG)
+    .action(async (options) => (await load()).list(options));
+  group
+    .command("show")
+    .description("print a dead letter whole, as JSON")
+    .argument("<id>", "from the list", wholeNumber)
+    .action(async (id) => (await load()).show(id));
+  group
+    .command("replay")
+    .description("send dead letters again, and remove them from the list")
+    .argument("[ids...]", "from the list", wholeNumbers)
+    .option("--all", "every one, oldest first")
+    .option("--channel <name>", "with --all: only this channel's")
+    .option("--body <json>", "send this in place of one letter's body")
+    .option(...JSON_FLAG)
+    .action(async (ids, options) => (await load()).replay(ids ?? [], options));
+}
