@@ -8,6 +8,18 @@ const URL_PATTERN = /^(rediss?)(?:\+(cluster|sentinel))?:\/\/(?:(.*)@)?([^/?]+)(
 const DEFAULT_PORT = 6379;
 const DEFAULT_SENTINEL_PORT = 26379;
 
+/** Sends the commands of one turn of the event loop in one write, which under load saves most system calls on both sides. */
+class BatchingRedis extends Redis {
+  override sendCommand(...args: Parameters<Redis["sendCommand"]>): unknown {
+    const { stream } = this;
+    if (stream?.writableCorked === 0) {
+      stream.cork();
+      setImmediate(() => stream.uncork());
+    }
+    return super.sendCommand(...args);
+  }
+}
+
 const reconnectDelay = (attempt: number): number => Math.min(attempt * 100, 1000);
 
 /**
@@ -21,7 +33,7 @@ function createClient(url: string): RedisClient {
   }
   const { username, password } = new URL(`redis://${credentials?.replace(/[/?#]/g, encodeURIComponent) ?? ""}@host`);
   const tls = scheme.toLowerCase() === "rediss" ? {} : undefined;
-  const options: RedisOptions = {
+  const options: Omit<RedisOptions, "replyMapping"> = {
     username: decodeURIComponent(username) || undefined,
     password: decodeURIComponent(password) || undefined,
     tls,
@@ -42,7 +54,7 @@ function createClient(url: string): RedisClient {
     case "cluster":
       return new Cluster(nodes(DEFAULT_PORT), { redisOptions: options, clusterRetryStrategy: reconnectDelay });
     case "sentinel":
-      return new Redis({
+      return new BatchingRedis({
         ...options,
         name: path || "mymaster",
         sentinels: nodes(DEFAULT_SENTINEL_PORT),
@@ -54,7 +66,7 @@ function createClient(url: string): RedisClient {
         failoverDetector: true,
       });
     default:
-      return new Redis({ ...options, ...nodes(DEFAULT_PORT)[0], db: Number(path) || 0 });
+      return new BatchingRedis({ ...options, ...nodes(DEFAULT_PORT)[0], db: Number(path) || 0 });
   }
 }
 

@@ -31,6 +31,8 @@ export class Activation {
   readonly doorbell = new Doorbell();
   /** Whether the session has changed since the last commit. */
   dirty = false;
+  /** The room that the latest model request had for history. */
+  historyBudget?: number;
   readonly #fence: string;
   readonly #hooks: ActivationHooks;
   #commits = 0;
@@ -45,8 +47,11 @@ export class Activation {
     this.session.receive(parseLetters(acquired.mailbox));
   }
 
-  /** Writes what has changed, reads what has arrived, and then performs the effects that the write made due. */
-  async sync(): Promise<void> {
+  /**
+   * Writes what has changed, reads what has arrived, and then performs the effects that the write made due.
+   * Returns whether any letters had arrived, as the three methods after it do.
+   */
+  async sync(): Promise<boolean> {
     const { session, runtime } = this;
     const draft = this.dirty ? session.takeDraft() : undefined;
     const commit = draft && this.#commitOf(draft);
@@ -58,14 +63,30 @@ export class Activation {
     );
     if (!letters) throw new Interruption("lock_lost");
     session.receive(parseLetters(letters));
-    if (!draft) return;
-    this.#publish(draft.events);
-    if (draft.edited) this.#hooks.edited();
-    await performEffects(runtime, draft.effects);
+    if (draft) {
+      this.#publish(draft.events);
+      if (draft.edited) this.#hooks.edited();
+      await performEffects(runtime, draft.effects);
+    }
+    return letters.length > 0;
   }
 
-  async commit(): Promise<void> {
-    if (this.dirty) await this.sync();
+  async commit(): Promise<boolean> {
+    return this.dirty && this.sync();
+  }
+
+  /** Commits, and records that the effects are done, so that no successor publishes them again. */
+  async settle(): Promise<boolean> {
+    return (await this.commit()) || this.sync();
+  }
+
+  /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */
+  async awaitMail(ms: number): Promise<boolean> {
+    const deadline = performance.now() + ms;
+    while (!this.runtime.draining.aborted && (await this.doorbell.wait(deadline - performance.now()))) {
+      if (await this.sync()) return true;
+    }
+    return false;
   }
 
   /** Publishes events that report on work in progress, which no commit stands behind. */
@@ -116,12 +137,10 @@ export class Activation {
   async release(rest: Rest): Promise<boolean> {
     const { session, runtime } = this;
     const { actor } = session;
-    const known = session.mailbox.length;
-    await this.commit();
-    if (rest !== "scheduled" && session.mailbox.length > known) return false;
+    if ((await this.commit()) && rest !== "scheduled") return false;
 
     const evictMs = Math.ceil(session.config.krill.idle_evict_sec * 1000);
-    const request = { known, rest, evictMs, queue: runtime.post.queueOf(actor) };
+    const request = { known: session.mailbox.length, rest, evictMs, queue: runtime.post.queueOf(actor) };
     const outcome = await persist(runtime.log, "release a session", () =>
       runtime.store.release(actor, this.#fence, request),
     );

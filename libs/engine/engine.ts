@@ -4,7 +4,7 @@ import { isSubTurn, nextStep } from "#turn";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
 import { type Kit, openKit } from "./kit.ts";
-import { giveUp, performStep, runLoop } from "./loop.ts";
+import { giveUp, performStep, runLoop, type Seat } from "./loop.ts";
 import { type Chore, deliverPost, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
 
@@ -62,9 +62,9 @@ export class Engine implements Service {
   async #activate(job: HeldJob<ActivationJob>, hasSlot: boolean): Promise<void> {
     const { store, post, settings, log, id } = this.#runtime;
     const { actor, epoch } = job.data;
-    const saves: Promise<void>[] = [];
+    let saved: Promise<unknown> | undefined;
     const save = (): void => {
-      if (!isSubTurn(actor)) saves.push(this.#archiver.saveSoon(actor));
+      if (!isSubTurn(actor)) saved = Promise.all([saved, this.#archiver.saveSoon(actor)]).then(() => {});
     };
 
     await settings.steady;
@@ -76,16 +76,28 @@ export class Engine implements Service {
         await post.follow(actor, { ...acquired, holder: undefined });
         break;
       }
-      const released = await this.#kits.use((kit) => this.#run(kit, actor, acquired, hasSlot, save));
+      const released = await this.#kits.use((kit) =>
+        this.#run(kit, actor, acquired, this.#seat(job, kit, hasSlot), save),
+      );
       // A worker that woke from a freeze may have taken the lock without the job. The job's holder takes it back.
       if (released || !(await job.stillHeld())) break;
     }
     job.freeSlot();
-    await Promise.all(saves);
+    await saved;
+  }
+
+  #seat(job: HeldJob<ActivationJob>, kit: Kit, hasSlot: boolean): Seat {
+    const isOutdated = (): boolean => kit !== this.#kits.current;
+    return {
+      taken: hasSlot && job.retakeSlot(),
+      shouldYield: () => this.#turns.full || isOutdated(),
+      leave: job.freeSlot,
+      retake: () => this.#runtime.settings.steady.then(() => !isOutdated() && job.retakeSlot()),
+    };
   }
 
   /** Returns false if the lock was lost. */
-  async #run(kit: Kit, actor: string, acquired: Acquired, hasSlot: boolean, edited: () => void): Promise<boolean> {
+  async #run(kit: Kit, actor: string, acquired: Acquired, seat: Seat, edited: () => void): Promise<boolean> {
     const runtime = this.#runtime;
     const activation = new Activation(runtime, kit, actor, acquired, { sideStep: performStep, edited });
     const { session } = activation;
@@ -97,7 +109,7 @@ export class Engine implements Service {
         giveUp(session, WORKER_LOST, nextStep(session));
         activation.dirty = true;
       }
-      await runLoop(activation, { hasSlot, contended: () => this.#turns.full });
+      await runLoop(activation, seat);
       return true;
     } catch (error) {
       if (error instanceof Interruption) return false;

@@ -39,8 +39,9 @@ export async function callModel(activation: Activation): Promise<void> {
     terminal = turn.interrupt !== undefined;
     const model = turnModel(kit, session, { hasImages });
     const tools = terminal ? [] : kit.toolset.offered(session);
-    const { messages, historyTokens } = buildConversation(kit, session, model.primary, tools);
+    const { messages, historyTokens, budget } = buildConversation(kit, session, model.primary, tools);
     sentTokens = historyTokens;
+    activation.historyBudget = terminal ? undefined : budget;
     const report = progressReporter(activation, signal);
     const question = {
       scope: hookScope(session, turn.iteration + 1),

@@ -5,12 +5,20 @@ import { type ChatMessage, KrillError, type ToolDefinition } from "#protocol";
 import { sessionToken } from "#routing";
 import { compress, earlierContext, maySpawn, type Origin, type Session, turnMessages } from "#turn";
 import type { Kit } from "./kit.ts";
+import { PerTurn } from "./per-turn.ts";
 
 /** A SubTurn's model sees its task and this many of its newest messages. */
 const SUBTURN_MESSAGES = 50;
 const WRAP_UP = "The user has interrupted. Call no more tools; wrap up briefly with what you have so far.";
 
-export function systemMessage(kit: Kit, session: Session, { context, route }: Origin, summary: string): ChatMessage {
+const systemMessages = new PerTurn<ChatMessage>();
+
+/** The workspace is read once a turn, so the prompt holds still within it and a provider's cache keeps hitting. */
+export function systemMessage(kit: Kit, session: Session, origin: Origin, summary: string): ChatMessage {
+  return systemMessages.get(session, summary, () => renderSystemMessage(kit, session, origin, summary));
+}
+
+function renderSystemMessage(kit: Kit, session: Session, { context, route }: Origin, summary: string): ChatMessage {
   const { config, state } = session;
   const agent = resolveAgent(config, route.agentId);
   const spawnable = (agent.allowAgents.length > 0 ? listAgents(config) : [])
@@ -57,6 +65,7 @@ export interface Conversation {
   /** The system message, if any, and then a history that a strict provider accepts. */
   messages: ChatMessage[];
   historyTokens: number;
+  budget: number;
 }
 
 export function withSystem(system: ChatMessage, history: ChatMessage[]): ChatMessage[] {
@@ -98,6 +107,7 @@ export function buildConversation(kit: Kit, session: Session, model: string, too
   return {
     messages: withSystem(system, [...fitted.messages, ...unstored]),
     historyTokens: historyTokens(fitted.messages),
+    budget,
   };
 }
 

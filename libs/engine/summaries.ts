@@ -27,7 +27,9 @@ export function measureHistory(
 export function requestSummaryIfDue(activation: Activation): void {
   const { kit, session } = activation;
   if (session.isSubTurn || !keepsHistory(session)) return;
-  if (!needsSummary({ ...measureHistory(kit, session), config: session.config })) return;
+  const { history, config } = session;
+  const historyBudget = activation.historyBudget ?? measureHistory(kit, session).historyBudget;
+  if (!needsSummary({ messages: history.length, historyTokens: historyTokens(history), historyBudget, config })) return;
   session.effect({ kind: "summarize", actor: session.actor, generation: session.state.generation });
   activation.dirty = true;
 }

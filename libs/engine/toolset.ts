@@ -4,6 +4,7 @@ import type { ToolDefinition } from "#protocol";
 import { CATALOG_CHANGED, Doorbell, HEARTBEAT_MS, type Runtime, readCatalog, ToolCatalog } from "#service";
 import type { ToolSpec } from "#tools";
 import { actorTools, type Session } from "#turn";
+import { PerTurn } from "./per-turn.ts";
 
 /** How long the first turn waits for an executor to list the operator's tools. */
 const FIRST_CATALOG_WAIT_MS = 30_000;
@@ -32,6 +33,8 @@ export class Toolset {
   readonly #own: Entry[];
   readonly #changed = new Doorbell();
   #entries: Entry[] = [];
+  readonly #offered = new PerTurn<ToolDefinition[]>();
+  #revision = 0;
   #closed = false;
 
   constructor(runtime: Runtime, config: Config, workspaces: Workspaces, builtins: ToolSpec[]) {
@@ -49,6 +52,11 @@ export class Toolset {
 
   /** Sorted by name. */
   offered(session: Session): ToolDefinition[] {
+    const key = `${this.#revision} ${Object.keys(session.state.turn?.revealed ?? {})}`;
+    return this.#offered.get(session, key, () => this.#select(session));
+  }
+
+  #select(session: Session): ToolDefinition[] {
     const { task, turn } = session.state;
     const profile = this.#workspaces.profile(resolveAgent(this.#config, session.origin.route.agentId));
     const { mode, allow } = this.#config.agents.defaults.turn_profile.tools;
@@ -75,6 +83,7 @@ export class Toolset {
     );
     this.#entries = [...byName.keys()].sort().flatMap((name) => byName.get(name) ?? []);
     this.mcpServers = mcpServers;
+    this.#revision++;
   }
 
   async #watch(runtime: Runtime, found: () => void): Promise<void> {

@@ -14,8 +14,6 @@ export function buildRequest({ endpoint, request, onText }: Attempt, refused: Re
   );
   const body = {
     model: endpoint.model,
-    messages: request.messages.map((message) => wireMessage(message, endpoint, refused)),
-    ...(request.tools.length > 0 && { tools: request.tools }),
     ...(limitField && { [limitField]: request.maxTokens }),
     ...without(refused, {
       temperature: request.temperature,
@@ -25,7 +23,28 @@ export function buildRequest({ endpoint, request, onText }: Attempt, refused: Re
     }),
     ...endpoint.extraBody,
   };
-  return wellFormedJson(body);
+  const dialect = `${endpoint.provider} ${[...refused]}`;
+  const lists = {
+    messages: request.messages.map((message) =>
+      onceAsJson(message, dialect, () => wireMessage(message, endpoint, refused)),
+    ),
+    tools: request.tools.map((tool) => onceAsJson(tool, "", () => tool)),
+  };
+  const fields = Object.entries(lists).flatMap(([name, items]) =>
+    items.length === 0 || name in body ? [] : `,"${name}":[${items.join()}]`,
+  );
+  return `${wellFormedJson(body).slice(0, -1)}${fields.join("")}}`;
+}
+
+/** Messages and tool definitions are never edited in place, and most of them were in the request before. */
+const serialised = new WeakMap<object, { dialect: string; json: string }>();
+
+function onceAsJson(item: object, dialect: string, wireForm: () => Json): string {
+  const known = serialised.get(item);
+  if (known?.dialect === dialect) return known.json;
+  const json = wellFormedJson(wireForm());
+  serialised.set(item, { dialect, json });
+  return json;
 }
 
 function wireMessage(message: ChatMessage, endpoint: ModelEndpoint, refused: Refused): Json {

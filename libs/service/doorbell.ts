@@ -3,6 +3,10 @@ export class Doorbell {
   #rung = false;
   #wake?: () => void;
 
+  get rung(): boolean {
+    return this.#rung;
+  }
+
   readonly ring = (): void => {
     this.#rung = true;
     this.#wake?.();
@@ -14,7 +18,7 @@ export class Doorbell {
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {
         this.#wake = resolve;
-        timer = setTimeout(resolve, ms);
+        timer = setTimeout(resolve, Math.max(Math.round(ms), 1));
       });
       clearTimeout(timer);
     }

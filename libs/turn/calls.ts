@@ -1,6 +1,6 @@
 import { type Attachment, cutCodePoints, type ToolResult } from "#protocol";
 import { skipCalls, storeResult } from "./batch.ts";
-import type { Invocation } from "./effects.ts";
+import type { Invocation, ToolJob } from "./effects.ts";
 import { emit, NS_PER_MS } from "./emit.ts";
 import { endTurn } from "./end.ts";
 import { pendingSteering } from "./mailbox.ts";
@@ -85,16 +85,18 @@ export function announceStart(session: Session, { tool, arguments: args }: Invoc
   turn.lastFeedback = id;
 }
 
-export function dispatchCall(session: Session, invocation: Invocation): void {
+export function toolJob(session: Session, invocation: Invocation): ToolJob {
   const { actor, turn, batch, origin, state } = session;
   const call = `${turn.id}-${session.world.newId()}`;
-  batch.stage = { kind: "running", invocation, call };
-  session.draft.awaiting = call;
   const modelCallId = batch.calls[0]?.id ?? "";
-  session.effect({
-    kind: "run_tool",
-    job: { ...invocation, actor, call, modelCallId, sessionKey: state.key, turnId: turn.id, origin },
-  });
+  return { ...invocation, actor, call, modelCallId, sessionKey: state.key, turnId: turn.id, origin };
+}
+
+export function dispatchCall(session: Session, invocation: Invocation): void {
+  const job = toolJob(session, invocation);
+  session.batch.stage = { kind: "running", invocation, call: job.call };
+  session.draft.awaiting = job.call;
+  session.effect({ kind: "run_tool", job });
 }
 
 export function recordResult(session: Session, invocation: Invocation, result: ToolResult, durationMs = 0): void {

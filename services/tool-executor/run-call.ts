@@ -1,13 +1,11 @@
 import type { HeldJob } from "#actor";
-import { resolveAgent } from "#config";
-import { toolRoot } from "#isolation";
 import { type ToolResult, toolError } from "#protocol";
 import { sessionToken } from "#routing";
 import { persist, type Runtime } from "#service";
 import type { ToolOutcome } from "#tools";
 import { asRoot, OUTCOME_UNKNOWN, type ToolJob } from "#turn";
 import { SubTurnRequests } from "./subturn-requests.ts";
-import type { Workbench } from "./workbench.ts";
+import { runTool, type Workbench } from "./workbench.ts";
 
 /** Even a tool that is safe to repeat is given up on once it has taken this many executors with it. */
 const MAX_RUNS = 3;
@@ -46,12 +44,8 @@ export async function runCall(runtime: Runtime, bench: Workbench, job: HeldJob<C
 }
 
 /** Runs the tool, and cancels it if its turn stops waiting for it. */
-async function runWatched(
-  runtime: Runtime,
-  { settings, toolbox }: Workbench,
-  job: HeldJob<CallJob>,
-): Promise<ToolOutcome> {
-  const { actor, call, origin, sessionKey, turnId, modelCallId } = job.data;
+async function runWatched(runtime: Runtime, bench: Workbench, job: HeldJob<CallJob>): Promise<ToolOutcome> {
+  const { actor, call } = job.data;
   const cancel = new AbortController();
   const abort = (): void => cancel.abort();
   let running = true;
@@ -65,15 +59,8 @@ async function runWatched(
   const stopListening = runtime.nudges.on(call, look);
   runtime.overdue.addEventListener("abort", abort);
 
-  const agent = resolveAgent(settings.config, origin.route.agentId);
   const subTurns = new SubTurnRequests(runtime, job);
-  const outcome = await toolbox.run(job.data.tool, job.data.arguments, {
-    agent,
-    root: toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey)),
-    sessionKey,
-    turnId,
-    callId: modelCallId,
-    context: origin.context,
+  const outcome = await runTool(bench, job.data, {
     signal: cancel.signal,
     spawnSubTurn: (config) => subTurns.spawn(config),
   });

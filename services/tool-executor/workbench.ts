@@ -1,9 +1,11 @@
 import { mkdir } from "node:fs/promises";
-import { listAgents, type Settings } from "#config";
-import { Launcher } from "#isolation";
+import { listAgents, resolveAgent, type Settings } from "#config";
+import { Launcher, toolRoot } from "#isolation";
 import { MediaStore } from "#media";
+import { sessionToken } from "#routing";
 import { HEARTBEAT_MS, persist, publishCatalog, type Runtime } from "#service";
-import { Toolbox } from "#tools";
+import { Toolbox, type ToolContext, type ToolOutcome } from "#tools";
+import type { ToolJob } from "#turn";
 
 export interface Workbench {
   settings: Settings;
@@ -35,4 +37,36 @@ export async function openWorkbench(runtime: Runtime, settings: Settings): Promi
       await toolbox.close();
     },
   };
+}
+
+export function runTool(
+  { settings, toolbox }: Workbench,
+  job: ToolJob,
+  powers: Pick<ToolContext, "signal" | "spawnSubTurn">,
+): Promise<ToolOutcome> {
+  const { origin, sessionKey, turnId, modelCallId } = job;
+  const agent = resolveAgent(settings.config, origin.route.agentId);
+  const root = toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey));
+  return toolbox.run(job.tool, job.arguments, {
+    agent,
+    root,
+    sessionKey,
+    turnId,
+    callId: modelCallId,
+    context: origin.context,
+    ...powers,
+  });
+}
+
+/** Declines if the operator has put a tool of their own in the built-in one's place. */
+export async function runQuickCall(
+  bench: Workbench,
+  job: ToolJob,
+  signal: AbortSignal,
+): Promise<ToolOutcome | undefined> {
+  if (!bench.settings.config.tools[job.tool as "read_file" | "list_dir"].enabled) return undefined;
+  return runTool(bench, job, {
+    signal,
+    spawnSubTurn: () => Promise.reject(new Error("a quick call starts no SubTurn")),
+  });
 }

@@ -113,18 +113,17 @@ it("answers each message once and in order, through any mix of steering, interru
       ++writes > (pending[0]?.[1].afterWrites ?? Infinity) ? actInOrder(writer) : undefined;
     while (pending.length > 0) {
       await actInOrder();
-      await simulation.rest();
+      await simulation.lull();
     }
     await acting;
     for (const worker of frozen) worker.thaw();
     await simulation.deliver({ kind: "continue", origin });
-    const { status, state, mailbox, history } = await simulation.rest();
+    const history = await simulation.rest();
     simulation.close();
 
     const finals = simulation.outbound.filter(({ final }) => final);
     expect(finals.flatMap(({ in_reply_to }) => in_reply_to).sort()).toEqual(accepted.sort());
     expect(finals.filter(({ code }) => code && code !== "aborted" && code !== "worker_lost")).toEqual([]);
-    expect([status, state.turn, mailbox]).toEqual(["idle", undefined, []]);
     expect(simulation.effects).toEqual([...new Set(simulation.effects)]);
     expect(strictProblem(history)).toBeUndefined();
     for (const { messages } of [...simulation.requests(), { messages: history }])
@@ -145,7 +144,7 @@ it("ends a turn the same way whichever durable write its worker dies after", asy
     const writes: string[] = [];
     simulation.afterWrite = (writer, name) => (writes.push(name) === fatalWrite ? simulation.stop(writer) : undefined);
     await simulation.send("m1", "m1 everything");
-    const { history } = await simulation.rest();
+    const history = await simulation.rest();
     simulation.close();
     const outcome = {
       outbound: simulation.outbound.map(({ kind, content, in_reply_to }) => [kind, content, in_reply_to]),
@@ -197,7 +196,7 @@ it("aborts a running tool and its turn when every nudge is lost", async () => {
 
   await simulation.deliver({ kind: "abort" });
 
-  const { history } = await simulation.rest();
+  const history = await simulation.rest();
   expect([simulation.outbound.map(({ code }) => code), history, cancelled, simulation.effects.length]).toEqual([
     ["aborted"],
     [],

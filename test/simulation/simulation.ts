@@ -7,7 +7,7 @@ import { Engine } from "#engine";
 import { route } from "#routing";
 import { Archives, PostOffice } from "#service";
 import { silentLogger as log } from "#telemetry";
-import { type Letter, type Origin, parseJournal } from "#turn";
+import { isActive, type Letter, type Origin, parseJournal } from "#turn";
 import { Counters } from "../../libs/service/counters.ts";
 import { runCall } from "../../services/tool-executor/run-call.ts";
 import { until } from "../support/wait.ts";
@@ -81,15 +81,19 @@ export class Simulation {
     return this.#jobs.some(({ slotFreed }) => !slotFreed);
   }
 
+  /** Waits until no job has a slot. A worker may still linger on the session. */
+  lull() {
+    return until("a lull", () => !this.busy);
+  }
+
+  /** Waits until there is nothing left to do, and returns the history. A session that is stuck never gets there. */
   async rest() {
-    await until("the session to come to rest", () => !this.busy);
-    const {
-      status,
-      history = [],
-      journal = "",
-      mailbox = [],
-    } = (await this.store.inspect(this.actor, { history: true })) ?? {};
-    return { status, state: parseJournal(journal), mailbox, history: history.map((line) => JSON.parse(line)) };
+    const { history } = await until("the session to come to rest", async () => {
+      const held = await this.store.inspect(this.actor, { history: true });
+      const { turn, children } = parseJournal(held?.journal ?? "");
+      return held?.mailbox.length === 0 && !turn && !children.some(isActive) && !this.busy ? held : undefined;
+    });
+    return history.map((line) => JSON.parse(line));
   }
 
   /** Stops a worker, for good or until `thaw()`, and gives its jobs to a new one, as lapsed locks would. */
@@ -138,7 +142,7 @@ export class Simulation {
       nudges,
       post: new PostOffice({ store, queues, nudges, shards: 1, log } as any),
       bus: { send, event: (_session, event) => event },
-      settings: { current: this.settings, redact: (text) => text, onReload() {} },
+      settings: { current: this.settings, steady: Promise.resolve(), redact: (text) => text, onReload() {} },
       archives: new Archives(log),
       counters: new Counters(this.redis),
       fleet: {},
@@ -195,8 +199,9 @@ export class Simulation {
       job.holder = worker;
       const held = () => job.holder === worker;
       const freeSlot = () => held() && Object.assign(job, { slotFreed: true });
+      const retakeSlot = () => held() && Object.assign(job, { slotFreed: false });
       void worker.handlers
-        .get(job.queue)?.({ data: job.data, freeSlot, stillHeld: async () => held() })
+        .get(job.queue)?.({ data: job.data, freeSlot, retakeSlot, stillHeld: async () => held() })
         .then(() => held() && this.#jobs.splice(this.#jobs.indexOf(job), 1));
     }
   }

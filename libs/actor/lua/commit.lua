@@ -2,7 +2,8 @@
 -- Atomic: a reply enters the outbox with the history that produced it, and as its messages leave the mailbox.
 --
 -- ARGV     1 fence, 2 number of this commit under that fence, 3 letters known once it is applied,
---          4 change (JSON; empty to only read), 5 journal, 6 outbox, 7... messages to append
+--          4 change (JSON; empty to only read, and say that the outbox is done),
+--          5 journal, 6 outbox, 7... messages to append
 --          The change holds:
 --            taken     mailbox positions to remove;  dequeued  how many of them counted as queued
 --            base      set when the history is loaded;  keep  drop messages from this sequence number on
@@ -44,5 +45,7 @@ if ARGV[4] ~= "" and actor.commit ~= id then
   end
   if change.progressed then set("strikes", 0) end
   redis.call("HSET", state, unpack(fields))
+elseif ARGV[4] == "" and redis.call("HSTRLEN", state, "outbox") > 0 then
+  redis.call("HSET", state, "outbox", "")
 end
 return { "committed", redis.call("LRANGE", mailbox, known, -1) }
