@@ -169,6 +169,11 @@ export class ActorStore {
     return result[0] === "started" ? { name: "started", runs: result[1] } : toOutcome(result);
   }
 
+  /** When a letter with this id was first offered, if the actor still remembers it. */
+  async seenAt(actor: string, id: string): Promise<number | undefined> {
+    return Number(await this.#redis.zscore(keysOf(actor)[3], id)) || undefined;
+  }
+
   async isAwaited(actor: string, call: string): Promise<boolean> {
     return (await this.#redis.hget(keysOf(actor)[0], "awaiting")) === call;
   }

@@ -1,4 +1,4 @@
-import { ErrorCode, type JetStreamClient, type JetStreamManager, type NatsConnection } from "nats";
+import { ErrorCode, type JetStreamClient, type JetStreamManager, type NatsConnection, type StreamState } from "nats";
 import {
   cutBytes,
   type DeadLetter,
@@ -6,8 +6,10 @@ import {
   errorCode,
   type OutboundMessage,
   type RuntimeEvent,
+  STREAMS,
   subjects,
 } from "#protocol";
+import { explain } from "./inbound.ts";
 import { splitToFit } from "./split.ts";
 import { ensureStreams } from "./streams.ts";
 
@@ -52,6 +54,16 @@ export class Bus {
 
   async ensureStreams(): Promise<void> {
     await ensureStreams(await this.manager(), this.#options.replicas);
+  }
+
+  async state(stream: string): Promise<StreamState> {
+    return (await (await this.manager()).streams.info(stream).catch(explain)).state;
+  }
+
+  /** The sequence numbers of the latest outbound message and the latest event. */
+  async newest(): Promise<{ outbound: number; events: number }> {
+    const [outbound, events] = await Promise.all([this.state(STREAMS.outbound), this.state(STREAMS.events)]);
+    return { outbound: outbound.last_seq, events: events.last_seq };
   }
 
   async send(message: OutboundMessage): Promise<void> {

@@ -1,10 +1,11 @@
+import { randomUUID } from "node:crypto";
 import { EventEmitter, on } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Events, type NatsConnection } from "nats";
 import type { z } from "zod";
 import {
   type ControlReply,
-  type ControlRequest,
+  type ControlVerb,
   Delta,
   type ErrorReply,
   errorCode,
@@ -19,6 +20,9 @@ import { publishInbound } from "./inbound.ts";
 
 /** Covers the time it takes to notice a dead connection, and clocks that disagree. */
 const LOOK_BACK_MS = 60_000;
+/** After this long without an answer, a message is suspected of being a repeat. */
+const SILENCE_MS = 1000;
+const CLOCK_SLACK_MS = 5000;
 const RETRY_MS = 250;
 
 const DeltaProgress = Delta.transform((fields) => ({ ...fields, kind: "delta" as const, final: false as const }));
@@ -51,33 +55,48 @@ interface Line {
   caughtUp?: Promise<unknown>;
 }
 
-type ReadMissed = (request: ControlRequest<"missed">) => Promise<ControlReply<"missed">>;
+export type CallControl = <Verb extends ControlVerb>(verb: Verb, request: object) => Promise<ControlReply<Verb>>;
+
+interface Outgoing {
+  chat_id: string | number;
+  message_id?: string | number;
+}
+
+export function withId<Message extends Outgoing>(message: Message): Message & { message_id: string } {
+  return { ...message, message_id: String(message.message_id ?? "").trim() || randomUUID() };
+}
 
 /** Sends messages and matches what comes back to them. After a reconnect it fetches what the subscription missed. */
 export class Exchanges {
   readonly #nats: NatsConnection;
-  readonly #readMissed: ReadMissed;
+  readonly #control: CallControl;
   readonly #lines = new Map<string, Line>();
   #lostAt = 0;
   #connected = true;
 
-  constructor(nats: NatsConnection, readMissed: ReadMissed) {
+  constructor(nats: NatsConnection, control: CallControl) {
     this.#nats = nats;
-    this.#readMissed = readMissed;
+    this.#control = control;
     void this.#watchConnection();
   }
 
+  /** Yields what comes of the message, the final answer last. One that was sent before gets its first answer. */
   async *send(
     channel: string,
-    message: { chat_id: string | number; message_id: string },
+    given: Outgoing,
     { signal, traceparent }: { signal?: AbortSignal; traceparent?: string } = {},
   ): AsyncGenerator<Progress, void> {
     signal?.throwIfAborted();
+    const message = withId(given);
     const line = this.#lines.get(channel) ?? this.#open(channel);
     const items = on(line.waiters, topicOf(message.chat_id, message.message_id), { signal });
+    const began = Date.now();
+    let silence: NodeJS.Timeout | undefined;
     line.users++;
     try {
       await this.#publish(channel, JSON.stringify(message), traceparent, signal);
+      if (given.message_id != null)
+        silence = setTimeout(() => this.#findEarlierAnswer(channel, line, message, began), SILENCE_MS);
       const seen = new Set<string>();
       for await (const [item] of items as AsyncIterable<[Progress]>) {
         if (item.kind !== "delta" && seen.has(item.id)) continue;
@@ -88,6 +107,7 @@ export class Exchanges {
     } catch (error) {
       throw signal?.aborted ? signal.reason : error;
     } finally {
+      clearTimeout(silence);
       await items.return?.();
       if (--line.users === 0) {
         this.#lines.delete(channel);
@@ -133,12 +153,21 @@ export class Exchanges {
     }
   }
 
+  /** A repeat starts no turn, and the answer to the first may have gone by before we listened. */
+  async #findEarlierAnswer(channel: string, line: Line, message: Outgoing, began: number): Promise<void> {
+    const asked = Date.now();
+    const request = { ...message, channel, content: undefined, media: undefined, metadata: undefined };
+    const route = await this.#control("route", request).catch(() => undefined);
+    const seenAt = asked - (route?.seen_ms_ago ?? 0);
+    if (seenAt < began) await this.#catchUp(channel, line, seenAt - CLOCK_SLACK_MS);
+  }
+
   /** Ingress may reconnect later than we did, so this tries until it is answered or nobody waits. */
   async #catchUp(channel: string, line: Line, since: number): Promise<void> {
     const fetchAll = async (): Promise<boolean> => {
       let from: number | undefined;
       do {
-        const { messages, next } = await this.#readMissed({ channel, within_ms: Date.now() - since, from });
+        const { messages, next } = await this.#control("missed", { channel, within_ms: Date.now() - since, from });
         for (const message of messages) dispatch(line, OutboundMessage.safeParse(message).data);
         from = next;
       } while (from !== undefined && line.users > 0);

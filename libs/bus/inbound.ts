@@ -5,7 +5,7 @@ const PUBLISH_TIMEOUT_MS = 5000;
 
 export interface InboundOptions {
   traceparent?: string;
-  /** NATS drops a second message with this id. */
+  /** Stands in for a missing `message_id` when Krill looks for repeats. */
   msgID?: string;
 }
 

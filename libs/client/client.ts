@@ -1,7 +1,6 @@
-import { randomUUID } from "node:crypto";
 import { connect as connectToNats, type NatsConnection } from "nats";
 import type { z } from "zod";
-import { Exchanges, explain, Feed, finalOf, natsOptions, progressSources, publishInbound } from "#bus";
+import { Exchanges, explain, Feed, finalOf, natsOptions, progressSources, publishInbound, withId } from "#bus";
 import {
   CHANNEL_PATTERN,
   CONTROL_VERBS,
@@ -84,7 +83,7 @@ export class Client {
     this.#nats = nats;
     this.channel = channel;
     this.#operator = operator;
-    this.#exchanges = new Exchanges(nats, (request) => this.#control("missed", request));
+    this.#exchanges = new Exchanges(nats, (verb, request) => this.#control(verb, request as never));
   }
 
   /** Resolves with the message's id once NATS has stored it. */
@@ -96,7 +95,8 @@ export class Client {
 
   /** Sends a message and yields what comes of it, the final answer last. A lost connection loses only deltas. */
   stream(message: Message, options: AskOptions = {}): AsyncGenerator<Progress, void> {
-    return this.#exchanges.send(this.channel, withId({ stream: true, ...message }), options);
+    const streamed: Message = { stream: true, ...message };
+    return this.#exchanges.send(this.channel, streamed, options);
   }
 
   /** Sends a message and resolves with its reply, whole even if NATS needed it in parts. An `error` is thrown. */
@@ -198,8 +198,4 @@ export class Client {
     if (failure) throw new KrillError(failure.code, failure.message);
     return CONTROL_VERBS[verb].reply.parse(body) as ControlReply<Verb>;
   }
-}
-
-function withId(message: Message): Message & { message_id: string } {
-  return { ...message, message_id: String(message.message_id ?? "").trim() || randomUUID() };
 }

@@ -1,6 +1,7 @@
 import type { Acquired, Commit, Rest } from "#actor";
 import { sessionToken } from "#routing";
 import { Doorbell, persist, type Runtime } from "#service";
+import { observeEvent } from "#telemetry";
 import { type Draft, type Letter, nextSideStep, parseJournal, Session, type SideStep } from "#turn";
 import type { Kit } from "./kit.ts";
 import { performEffects } from "./outbox.ts";
@@ -164,6 +165,9 @@ export class Activation {
   }
 
   #publish(events: Draft["events"]): void {
-    for (const { root, event } of events) this.kit.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
+    for (const { root, event, trace } of events) {
+      observeEvent(event, trace);
+      this.kit.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
+    }
   }
 }

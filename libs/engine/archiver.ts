@@ -3,6 +3,7 @@ import type { UnsavedHistory } from "#actor";
 import { errorText } from "#protocol";
 import { sessionToken } from "#routing";
 import { encodeExtras, persist, type Reloadable, type Runtime } from "#service";
+import { observeEvent } from "#telemetry";
 import { emit, parseJournal, Session } from "#turn";
 import type { Kit } from "./kit.ts";
 import { addChore } from "./outbox.ts";
@@ -76,6 +77,9 @@ export class Archiver {
     const { world, hooks } = this.#kits.current;
     const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal ?? ""), [], 0, world);
     if (session.state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
-    for (const { root, event } of session.draft.events) hooks.observe(bus.event(sessionToken(root), event));
+    for (const { root, event, trace } of session.draft.events) {
+      observeEvent(event, trace);
+      hooks.observe(bus.event(sessionToken(root), event));
+    }
   }
 }

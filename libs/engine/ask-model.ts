@@ -3,12 +3,15 @@ import { historyTokens, toolTokens } from "#context";
 import type { Halt, HookScope } from "#hooks";
 import type { ChatMessage, ModelReply, ToolDefinition } from "#protocol";
 import type { CallOptions } from "#provider";
+import { observeModelCall } from "#telemetry";
 import type { Kit } from "./kit.ts";
 import { withSystem } from "./request.ts";
 import { inlineMedia } from "./request-media.ts";
 
 export interface Question {
   scope: HookScope;
+  /** W3C `traceparent` of the turn's message. */
+  trace?: string;
   model: ModelChoice;
   messages: ChatMessage[];
   tools: ToolDefinition[];
@@ -61,21 +64,21 @@ export async function askModel(
     Temperature: settings.temperature,
   });
 
-  const { model: answeredBy, ...reply } = await kit.provider.complete(
-    {
-      messages: sent,
-      tools,
-      maxTokens: settings.max_tokens,
-      temperature: settings.temperature,
-      promptCacheKey: settings.prompt_cache_key,
-    },
-    {
-      ...options,
-      models,
-      maxRetries: max_llm_retries,
-      backoffSec: llm_retry_backoff_secs,
-      workspace: resolveAgent(config, scope.agentId).workspace,
-    },
+  const limits = { maxTokens: settings.max_tokens, temperature: settings.temperature };
+  const { model: answeredBy, ...reply } = await observeModelCall(
+    { ...scope, trace: question.trace },
+    { ...limits, model: models[0] },
+    () =>
+      kit.provider.complete(
+        { ...limits, messages: sent, tools, promptCacheKey: settings.prompt_cache_key },
+        {
+          ...options,
+          models,
+          maxRetries: max_llm_retries,
+          backoffSec: llm_retry_backoff_secs,
+          workspace: resolveAgent(config, scope.agentId).workspace,
+        },
+      ),
   );
   // Images cost what no formula knows, and would skew what is learnt about text.
   if (!hasMedia)

@@ -45,6 +45,7 @@ export async function callModel(activation: Activation): Promise<void> {
     const report = progressReporter(activation, signal);
     const question = {
       scope: hookScope(session, turn.iteration + 1),
+      trace: session.origin.trace,
       model,
       messages,
       tools,

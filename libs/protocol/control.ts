@@ -64,8 +64,12 @@ export const CONTROL_VERBS = {
     reply: z.object({}),
   },
   route: {
-    request: ChatAddress.extend({ channel: Channel }),
-    reply: z.object({ session_key: z.string(), agent_id: z.string() }),
+    request: ChatAddress.extend({ channel: Channel, message_id: optional(Id) }),
+    reply: z.object({
+      session_key: z.string(),
+      agent_id: z.string(),
+      seen_ms_ago: z.number().optional().describe("Set if the session has had this `message_id` from this chat."),
+    }),
   },
   missed: {
     request: z.object({

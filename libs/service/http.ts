@@ -4,7 +4,7 @@ import { createServer, type IncomingMessage, type RequestListener, type Server, 
 import type { AddressInfo } from "node:net";
 import type { Env } from "#config";
 import { errorCode, errorText, KrillError, sha256 } from "#protocol";
-import type { Logger } from "#telemetry";
+import { enableMetrics, type Levels, type Logger, renderMetrics } from "#telemetry";
 
 export function isLoopback(host: string): boolean {
   return /^(localhost|127(\.\d{1,3}){3}|\[?::1\]?)$/i.test(host);
@@ -20,10 +20,11 @@ export class HttpPort {
   readonly token: string | undefined;
   /** What keeps the service from being ready; empty if nothing does. */
   obstacles: () => string[] = () => ["starting"];
-  /** Takes every request but the probes. */
+  /** Takes every request but the probes and the scrapes. */
   handler: RequestListener = (_request, response) =>
     sendJson(response, 404, { code: "not_found", message: "This service answers /healthz, /readyz and /metrics." });
   readonly #server: Server = createServer((request, response) => this.#route(request, response));
+  #measure = async (): Promise<Levels> => ({ active: 0 });
 
   private constructor(env: Env) {
     this.host = env.KRILL_HTTP_HOST?.trim() || "127.0.0.1";
@@ -74,6 +75,11 @@ export class HttpPort {
     return timingSafeEqual(Buffer.from(sha256(given)), Buffer.from(sha256(this.token)));
   }
 
+  serveMetrics(measure: () => Promise<Levels>): void {
+    enableMetrics();
+    this.#measure = measure;
+  }
+
   close(): void {
     this.#server.close();
     this.#server.closeAllConnections();
@@ -83,9 +89,21 @@ export class HttpPort {
     await once(this.#server.listen(port, this.host), "listening");
   }
 
+  async #sendMetrics(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    if (!this.authorizes(request)) {
+      return sendJson(response, 401, {
+        code: "unauthorized",
+        message: "Scrape with KRILL_API_TOKEN as the bearer token.",
+      });
+    }
+    const { contentType, text } = await renderMetrics(await this.#measure());
+    response.writeHead(200, { "content-type": contentType }).end(text);
+  }
+
   #route(request: IncomingMessage, response: ServerResponse): void {
     const path = request.url?.split("?")[0];
     if (path === "/healthz") return sendJson(response, 200, { status: "ok" });
+    if (path === "/metrics") return void this.#sendMetrics(request, response).catch(() => response.destroy());
     if (path !== "/readyz") return this.handler(request, response);
     const waiting_for = this.obstacles();
     sendJson(

@@ -2,8 +2,9 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { loadConfig } from "#config";
 import { errorText, KrillError } from "#protocol";
-import { createLogger } from "#telemetry";
+import { createLogger, startTracing, stopTracing } from "#telemetry";
 import { HttpPort } from "./http.ts";
+import { measureLevels } from "./levels.ts";
 import { LiveSettings } from "./live-settings.ts";
 import { openRuntime, type Runtime } from "./runtime.ts";
 
@@ -42,9 +43,11 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
     const [draining, overdue] = [new AbortController(), new AbortController()];
     setMaxListeners(0, draining.signal, overdue.signal);
     const http = await HttpPort.open(process.env, defaultPort, log);
+    await startTracing(name, log, settings.redact);
     const context = { name, log, settings, http, draining: draining.signal, overdue: overdue.signal };
     const runtime = await Promise.race([openRuntime(context), signalled]);
     if (!runtime) process.exit(0); // Signalled while waiting for the brokers.
+    http?.serveMetrics(() => measureLevels(runtime));
     const service = await start(runtime);
     if (http) http.obstacles = () => obstacles(runtime);
     // Supervisors wait for this line, so no log level hides it.
@@ -56,6 +59,7 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
     const drainMs = config.krill.drain_timeout_sec * 1000;
     setTimeout(() => overdue.abort(), drainMs);
     await Promise.race([service.close().then(() => runtime.close()), sleep(drainMs + HAND_OVER_MS)]);
+    await Promise.race([stopTracing(), sleep(HAND_OVER_MS)]);
     http?.close();
     log.info("stopped");
     process.exit(0);

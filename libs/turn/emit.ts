@@ -59,5 +59,5 @@ export function emit(
     payload,
     attrs: { agent_source: "runTurn", iteration: details.iteration ?? turn?.iteration ?? 0 },
   };
-  session.draft.events.push({ root: route.sessionKey, event });
+  session.draft.events.push({ root: route.sessionKey, event, trace });
 }

@@ -24,7 +24,7 @@ export interface Draft {
   taken: number[];
   dequeued: number;
   effects: Effect[];
-  events: { root: string; event: RuntimeEvent }[];
+  events: { root: string; event: RuntimeEvent; trace?: string }[];
   awaiting?: string;
   /** The archive needs writing; `cleared` if from scratch. */
   edited: boolean;

@@ -4,6 +4,7 @@ import { MediaStore } from "#media";
 import { CHANNEL_PATTERN, errorText, Id, type InboundContext, InboundMessage, KrillError, sha256 } from "#protocol";
 import { mainRoute, sessionToken } from "#routing";
 import { persist, type Runtime } from "#service";
+import { observeMessage, observeRefusal } from "#telemetry";
 import { type Letter, type Origin, parseCommand } from "#turn";
 import { Pressure } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
@@ -79,9 +80,11 @@ export class Admission {
     const id = message.message_id || arrival.position;
     const context = contextOf(arrival.channel, { ...message, message_id: id });
     let sender: Sender = { context, metadata: message.metadata };
+    const observation = observeMessage(arrival.subject, arrival.traceparent);
     await this.#pressure.room();
     try {
       const { origin, content, owner, guest } = await this.#address(context, message);
+      origin.trace = observation.trace;
       sender = origin;
       let refusal: unknown;
       const letter = await this.#letter(id, origin, content, message, arrival).catch((error): Letter => {
@@ -102,7 +105,9 @@ export class Admission {
       const outcome = await post.deliver(sessionToken(origin.route.sessionKey), letter, { ...options, limit });
       if (outcome === "forbidden") throw forbidden(context.channel);
       if (outcome === "refused") throw refusal ?? queueFull(steering_queue_size);
+      observation.end();
     } catch (error) {
+      observation.end(error);
       await this.#refuse(arrival, error, sender);
     }
   }
@@ -204,6 +209,7 @@ export class Admission {
             "internal_error",
             `Krill could not take the message: ${errorText(cause)}. Replay it once that is mended.`,
           );
+    observeRefusal(error.code);
     log.warn({ channel: arrival.channel, code: error.code, reason: error.message }, "refused a message");
     await persist(log, "publish a refusal", () => sendRefusal(bus, arrival, error, sender));
   }

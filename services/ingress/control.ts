@@ -114,8 +114,16 @@ export class Control {
 
     route: async ({ channel: named, ...address }, channel) => {
       if (channel && !this.#directory.mayReach(channel, named)) throw forbidden(channel, "chat");
-      const { route } = await this.#directory.destination(contextOf(named, address), address.session_key);
-      return { session_key: route.sessionKey, agent_id: route.agentId };
+      const context = contextOf(named, address);
+      const { route } = await this.#directory.destination(context, address.session_key);
+      const { message_id } = address;
+      const seenAt =
+        message_id && (await this.#runtime.store.seenAt(sessionToken(route.sessionKey), seenId(context, message_id)));
+      return {
+        session_key: route.sessionKey,
+        agent_id: route.agentId,
+        seen_ms_ago: seenAt ? Date.now() - seenAt : undefined,
+      };
     },
 
     missed: async (request, channel) => {

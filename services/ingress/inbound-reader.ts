@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { AckPolicy, ConsumerEvents, type ConsumerMessages, Events, type JsMsg, nanos } from "nats";
+import { AckPolicy, ConsumerEvents, type ConsumerMessages, Events, type JsMsg, Match, nanos } from "nats";
 import { Lease } from "#actor";
 import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#protocol";
 import { Doorbell, type Runtime } from "#service";
@@ -120,6 +120,7 @@ export class InboundReader {
       data: message.data,
       // The time tells apart equal sequence numbers from a stream that was made again.
       position: `nats-${streamSequence}-${Math.floor(timestampNanos / 1e6).toString(36)}`,
+      traceparent: message.headers?.get("traceparent", Match.IgnoreCase),
       publishId: message.headers?.get("Nats-Msg-Id"),
     };
     const admitted = this.#admission

@@ -9,6 +9,8 @@ export interface Arrival {
   data: Uint8Array;
   /** Unique to its place in the stream, and the same on redelivery. */
   position: string;
+  /** The sender's W3C `traceparent` header. */
+  traceparent?: string;
   /** Its `Nats-Msg-Id` header. */
   publishId?: string;
 }
