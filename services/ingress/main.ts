@@ -4,6 +4,7 @@ import { Admission } from "./admission.ts";
 import { serveChannelConsumers } from "./channel-consumers.ts";
 import { Control } from "./control.ts";
 import { serveControl } from "./control-subjects.ts";
+import { mountHttp } from "./http/mount.ts";
 import { InboundReader } from "./inbound-reader.ts";
 import { SessionDirectory } from "./session-directory.ts";
 
@@ -17,6 +18,7 @@ await runService({
     const control = new Control(runtime, directory);
     const controlSubjects = await serveControl(runtime, control);
     const consumers = await serveChannelConsumers(runtime);
+    const api = mountHttp(runtime, control);
     const readers = channels.map((channel) => new InboundReader(runtime, admission, channel));
     await Promise.all(readers.map((reader) => reader.start()));
     const stopSweeping = new MediaStore(runtime.settings.current).startSweeper(runtime.log);
@@ -25,7 +27,12 @@ await runService({
     return {
       async close() {
         stopSweeping();
-        await Promise.all([controlSubjects.close(), consumers.close(), ...readers.map((reader) => reader.close())]);
+        await Promise.all([
+          controlSubjects.close(),
+          consumers.close(),
+          api.close(),
+          ...readers.map((reader) => reader.close()),
+        ]);
       },
     };
   },

@@ -1,0 +1,85 @@
+// Paths are relative, so that a proxy may serve the console under a prefix.
+import type { ControlReply, ControlVerb } from "#protocol";
+
+const TOKEN = "krill.token";
+const RECONNECT_MS = 1000;
+
+export class ApiError extends Error {
+  constructor(
+    readonly code: string,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export const hasCode = (error: unknown, code: string): boolean => error instanceof ApiError && error.code === code;
+
+/** Kept for this tab only. */
+export function setToken(token: string): void {
+  sessionStorage.setItem(TOKEN, token);
+}
+
+export async function request(path: string, init: RequestInit = {}): Promise<Response> {
+  const token = sessionStorage.getItem(TOKEN);
+  const headers = { ...init.headers, ...(token && { authorization: `Bearer ${token}` }) };
+  const response = await fetch(`api/${path}`, { ...init, headers }).catch((error) => {
+    throw init.signal?.aborted
+      ? error
+      : new ApiError("offline", "Ingress does not answer. Check that Krill is running.");
+  });
+  if (response.ok) return response;
+  const { code = "http_error", message = `Ingress answered ${response.status}.` } = await response
+    .json()
+    .catch(() => ({}));
+  throw new ApiError(code, message);
+}
+
+export async function get<Reply>(path: string, signal?: AbortSignal): Promise<Reply> {
+  return (await request(path, { signal })).json();
+}
+
+export async function post<Reply>(path: string, body: object): Promise<Reply> {
+  const headers = { "content-type": "application/json" };
+  return (await request(path, { method: "POST", headers, body: JSON.stringify(body) })).json();
+}
+
+export function control<Verb extends ControlVerb>(verb: Verb, fields: object): Promise<ControlReply<Verb>> {
+  return post(`control/${verb}`, fields);
+}
+
+export const pause = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms));
+
+export interface SessionEvent {
+  event: string;
+  id?: string;
+  data: unknown;
+}
+
+/** A session's events, resumed after each break. `EventSource` would do this, but cannot send a token. */
+export async function* follow(key: string, signal: AbortSignal): AsyncGenerator<SessionEvent> {
+  for (let lastId = ""; !signal.aborted; await pause(RECONNECT_MS)) {
+    try {
+      const path = `sessions/${encodeURIComponent(key)}/events?history=true`;
+      const { body } = await request(path, { signal, headers: { "last-event-id": lastId } });
+      const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+      let rest = "";
+      for (let chunk = await reader?.read(); chunk?.value; chunk = await reader?.read()) {
+        const blocks = (rest + chunk.value).split("\n\n");
+        rest = blocks.pop() ?? "";
+        for (const block of blocks) {
+          const field = (name: string): string | undefined =>
+            block
+              .split("\n")
+              .find((line) => line.startsWith(`${name}: `))
+              ?.slice(name.length + 2);
+          const [event, id, data] = [field("event"), field("id"), field("data")];
+          lastId = id ?? lastId;
+          if (event && data) yield { event, id, data: JSON.parse(data) };
+        }
+      }
+    } catch {
+      // The page's banner tells of an outage.
+    }
+  }
+}

@@ -1,0 +1,172 @@
+import type { Delta, OutboundMessage, RuntimeEvent, SessionReport } from "#protocol";
+import { control, follow, hasCode, pause, post } from "./api.ts";
+import { approvalCards } from "./approvals.ts";
+import { fill, h, type View } from "./dom.ts";
+import { action, pill, problem } from "./parts.ts";
+import { pulse } from "./pulse.ts";
+import { timeline } from "./timeline.ts";
+import { Transcript } from "./transcript.ts";
+
+const CHANNEL = "console";
+const LAST_CHAT = "krill.chat";
+
+/** `randomUUID` is missing on pages that are served over plain HTTP. */
+const newId = (): string =>
+  Array.from(crypto.getRandomValues(new Uint8Array(4)), (byte) => byte.toString(16).padStart(2, "0")).join("");
+
+const sequenceOf = (id = ""): number => Number(id.split("-")[1]);
+
+/** One of the console's own chats. */
+export const chatView: View = (signal, named) => {
+  const chat = named || localStorage.getItem(LAST_CHAT) || `chat-${newId()}`;
+  localStorage.setItem(LAST_CHAT, chat);
+  return new Conversation(signal, { chat }).element;
+};
+
+/** Any channel's session, to watch, steer and stop. */
+export const sessionView: View = (signal, key) => new Conversation(signal, { key }).element;
+
+class Conversation {
+  readonly element: HTMLElement;
+  readonly #signal: AbortSignal;
+  readonly #chat?: string;
+  readonly #transcript: Transcript;
+  readonly #timeline: ReturnType<typeof timeline>;
+  readonly #status = h("span", { role: "status" });
+  readonly #outcome = h("div");
+  readonly #approvals = h("div.pending");
+  readonly #input = h("textarea", { rows: 1, ariaLabel: "Message", autofocus: true });
+  readonly #send = action("Send", "primary", this.#outcome, () => this.#submit());
+  readonly #stop = action("Stop", "danger", this.#outcome, () => control("abort", { session_key: this.#key }));
+  /** Ids of the messages that are on the page already. */
+  readonly #shown = new Set<string>();
+  readonly #loaded: Promise<void>;
+  #key: string;
+  #running = false;
+
+  constructor(signal: AbortSignal, { chat, key = "" }: { chat?: string; key?: string }) {
+    this.#signal = signal;
+    this.#chat = chat;
+    this.#key = key;
+    this.#timeline = timeline(signal);
+    this.#transcript = new Transcript(
+      chat ? "Ask anything. Typing during a turn steers it, and /help lists commands." : "",
+    );
+    const fresh = chat && h("a.button", { href: `#/chat/chat-${newId()}` }, "New chat");
+    const head = h("header.row", {}, h("h1.clip", {}, chat ?? key), this.#status, h("span.grow"), fresh);
+    const composer = h("div.composer", {}, this.#input, this.#stop, this.#send);
+    const talk = h("section.talk", {}, head, this.#transcript.element, this.#approvals, this.#outcome, composer);
+    this.element = h("div.conversation", {}, talk, this.#timeline.element);
+
+    this.#input.onkeydown = (event) => {
+      if (event.isComposing) return;
+      if (event.key === "Escape" && this.#running) this.#stop.click();
+      if (event.key !== "Enter" || event.shiftKey) return;
+      event.preventDefault();
+      this.#send.click();
+    };
+    this.#setRunning(false);
+    this.#loaded = new Promise((resolve) => void this.#run(resolve));
+  }
+
+  async #run(loaded: () => void): Promise<void> {
+    const route = { channel: CHANNEL, chat_id: this.#chat };
+    if (this.#chat) this.#key = (await this.#insist(() => control("route", route)))?.session_key ?? "";
+    fill(this.#approvals, approvalCards(this.#signal, this.#key));
+    pulse.watch(this.#signal, () => this.#setRunning(this.#running));
+
+    // Events up to here are for the timeline only: the history has their messages.
+    let storedUpTo: number | undefined;
+    for await (const { event, id, data } of follow(this.#key, this.#signal)) {
+      if (event === "ready" && storedUpTo === undefined) {
+        storedUpTo = sequenceOf((data as { newest: string }).newest);
+        await this.#insist(() => this.#loadHistory());
+        loaded();
+      }
+      if (event === "delta" && this.#running) this.#transcript.delta(data as Delta);
+      if (event === "outbound") this.#onOutbound(data as OutboundMessage);
+      if (event === "runtime") this.#timeline.add(data as RuntimeEvent);
+      if (event === "runtime" && sequenceOf(id) > (storedUpTo ?? 0)) this.#onEvent(data as RuntimeEvent);
+    }
+  }
+
+  /** Tries until it works or the view is left, showing why not meanwhile. */
+  async #insist<T>(work: () => Promise<T>): Promise<T | undefined> {
+    for (; !this.#signal.aborted; await pause(1000)) {
+      try {
+        const result = await work();
+        fill(this.#outcome);
+        return result;
+      } catch (error) {
+        fill(this.#outcome, problem(error));
+      }
+    }
+    return undefined;
+  }
+
+  async #loadHistory(): Promise<void> {
+    const report: SessionReport | undefined = await control("session", { session_key: this.#key }).catch((error) => {
+      if (!this.#chat || !hasCode(error, "unknown_session")) throw error;
+      return undefined;
+    });
+    if (!report) return;
+    if (report.summary) this.#transcript.aside("summary of earlier messages", report.summary);
+    if (report.history_omitted)
+      this.#transcript.aside(`${report.history_omitted} older messages`, "`krill sessions show` prints them.");
+    for (const message of report.history) this.#transcript.history(message);
+    for (const { id, content } of report.queued) this.#showUser(id, content);
+    this.#setRunning(report.status !== "idle");
+  }
+
+  #onOutbound(message: OutboundMessage): void {
+    this.#transcript.outbound(message);
+    if (message.kind === "approval") void pulse.refresh();
+    // A command is answered without a turn, and one may be running beside it.
+    if (message.final && message.turn_id) this.#setRunning(false);
+  }
+
+  #onEvent({ kind, payload, scope, correlation }: RuntimeEvent): void {
+    if (correlation.parent_turn_id) return;
+    if (kind === "agent.turn.start") this.#showUser(scope.message_id ?? "", String(payload.UserMessage));
+    if (kind === "agent.turn.start" || kind === "agent.turn.end") this.#setRunning(kind === "agent.turn.start");
+    if (kind !== "agent.tool.exec_start") return;
+    this.#transcript.keepDraft();
+    this.#transcript.aside(`→ ${payload.Tool}`, JSON.stringify(payload.Arguments));
+  }
+
+  #showUser(id: string, text: string): void {
+    if (!this.#shown.has(id)) this.#transcript.user(text, { steering: this.#running });
+    this.#shown.add(id);
+  }
+
+  async #submit(): Promise<void> {
+    const content = this.#input.value.trim();
+    if (!content) return;
+    const message_id = `${newId()}${newId()}`;
+    this.#input.value = "";
+    await this.#loaded;
+    this.#showUser(message_id, content);
+    try {
+      if (this.#chat)
+        await post(`channels/${CHANNEL}/messages`, { chat_id: this.#chat, message_id, content, stream: true });
+      else await control("steer", { session_key: this.#key, message_id, content });
+    } catch (error) {
+      this.#input.value ||= content;
+      throw error;
+    }
+  }
+
+  #setRunning(running: boolean): void {
+    this.#running = running;
+    const waiting = pulse.approvals.some(({ session_key }) => session_key === this.#key);
+    const status = waiting ? "waiting" : running ? "running" : "idle";
+    if (this.#status.textContent !== status) fill(this.#status, pill(status));
+    this.#stop.hidden = !running;
+    this.#send.textContent = running || !this.#chat ? "Steer" : "Send";
+    // Another channel's user would get the answer to a turn that they never asked for.
+    this.#input.disabled = !running && !this.#chat;
+    this.#send.hidden = this.#input.disabled;
+    const idle = this.#chat ? "Message the agent" : "You can steer this session while a turn runs";
+    this.#input.placeholder = running ? "Steer the turn, or press Esc to stop it" : idle;
+  }
+}

@@ -1,0 +1,81 @@
+import type { RuntimeEvent } from "#protocol";
+import { type Child, h, keyedList } from "./dom.ts";
+import { duration, empty, pill } from "./parts.ts";
+import { type Step, type Turn, Turns } from "./turns.ts";
+
+const TICK_MS = 200;
+
+const tokensOf = ({ tokens }: Step): string => (tokens ? `${tokens.toLocaleString("en")} tokens` : "");
+
+/** When the turn and all under it ended; now, if something still runs. */
+function endOf(step: Step | Turn): number {
+  return Math.max(step.end ?? Date.now(), ...("steps" in step ? step.steps.map(endOf) : []));
+}
+
+const sizeOf = (step: Step | Turn): number =>
+  1 + ("steps" in step ? step.steps.reduce((sum, inner) => sum + sizeOf(inner), 0) : 0);
+
+function row(step: Step | Turn, root: Turn, depth: number): Child {
+  const span = Math.max(endOf(root) - root.start, 1);
+  const took = (step.end ?? Date.now()) - step.start;
+  const bar = h("i");
+  Object.assign(bar.style, { left: `${((step.start - root.start) / span) * 99}%`, width: `${(took / span) * 99}%` });
+  const name = h(
+    "span.name.clip",
+    { title: step.detail },
+    h("b", {}, step.label),
+    h("span.muted", {}, ` ${step.detail || tokensOf(step)}`),
+  );
+  name.style.marginInlineStart = `${depth * 14}px`;
+  const state = step.failed ? "failed" : step.end === undefined ? "open" : "";
+  const time = h("span.took", {}, step.kind === "note" ? "" : `${step.failed ? "✗ " : ""}${duration(took)}`);
+  return [
+    h(`li.step.${step.kind}.${state}`, {}, name, h("span.track", {}, bar), time),
+    "steps" in step && step.steps.map((inner) => row(inner, root, depth + 1)),
+  ];
+}
+
+function card(turn: Turn): HTMLElement {
+  const figures = [turn.id, duration((turn.end ?? Date.now()) - turn.start), tokensOf(turn)]
+    .filter(Boolean)
+    .join(" · ");
+  return h(
+    "article.card.item.turn-card",
+    {},
+    h(
+      "div.row",
+      {},
+      h("strong.grow.clip", { title: turn.detail }, turn.detail || "(no text)"),
+      pill(turn.status, turn.failed ? "failed" : turn.status),
+    ),
+    h("p.muted.small", {}, figures),
+    h(
+      "ol",
+      {},
+      turn.steps.map((step) => row(step, turn, 0)),
+    ),
+  );
+}
+
+/** A waterfall for each turn, newest on top, drawn as its events arrive. */
+export function timeline(signal: AbortSignal): { element: HTMLElement; add(event: RuntimeEvent): void } {
+  const turns = new Turns();
+  const list = h("div.stack");
+  const none = empty("No turns yet", "Model calls, tools and SubTurns of the last 24 hours appear here as they run.");
+  // A turn that runs has a new key at each tick, and a finished one keeps its element.
+  const update = keyedList<Turn>(list, (turn) => `${turn.id} ${endOf(turn)} ${sizeOf(turn)} ${turn.tokens}`, card);
+  const ticker = setInterval(() => {
+    none.hidden = turns.roots.length > 0;
+    update(turns.roots.toReversed());
+  }, TICK_MS);
+  signal.addEventListener("abort", () => clearInterval(ticker));
+
+  const legend = Object.entries({ model: "model", tool: "tool", turn: "SubTurn" }).map(([kind, label]) =>
+    h(`span.key.${kind}`, {}, label),
+  );
+  const head = h("div.row", {}, h("h2.grow", {}, "Timeline"), legend);
+  return {
+    element: h("aside.timeline", { ariaLabel: "Timeline" }, head, list, none),
+    add: (event) => turns.add(event),
+  };
+}

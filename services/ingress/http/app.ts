@@ -1,0 +1,79 @@
+import type { RequestListener } from "node:http";
+import { type FastifyReply, type FastifyRequest, fastify } from "fastify";
+import { DeadLetters } from "#admin";
+import { Exchanges } from "#bus";
+import { CONTROL_VERBS, KrillError } from "#protocol";
+import type { HttpPort, Runtime } from "#service";
+import type { Control } from "../control.ts";
+import { parseFields, readObject } from "../read-json.ts";
+import { serveConsole } from "./console.ts";
+import { describeFailure } from "./failures.ts";
+import { checkHost, checkSender } from "./guard.ts";
+import type { Api, Route } from "./route.ts";
+import { ROUTES } from "./routes.ts";
+
+const INVALID = "invalid_request";
+const MAX_JSON_BYTES = 32 * 2 ** 20;
+
+export async function createApp(runtime: Runtime, port: HttpPort, control: Control): Promise<RequestListener> {
+  const { bus, settings, draining } = runtime;
+  const exchanges = new Exchanges(bus.nats, (verb, request) => control.handle(verb, request) as Promise<never>);
+  const api: Api = { runtime, control, exchanges, dead: new DeadLetters(bus.nats) };
+
+  const fail = (error: unknown, request: FastifyRequest, reply: FastifyReply): void => {
+    if (reply.raw.destroyed) return; // The caller hung up, which is what failed.
+    const { status, headers, body } = describeFailure(error, request.url, runtime);
+    void reply.code(status).headers(headers).send(body);
+  };
+  const app = fastify({ routerOptions: { maxParamLength: 4096, ignoreTrailingSlash: true }, frameworkErrors: fail });
+  app.setErrorHandler(fail);
+  app.setNotFoundHandler(({ method, url }) => {
+    const verbs = url.startsWith("/api/control/") ? `POST one of: ${Object.keys(CONTROL_VERBS).join(", ")}` : undefined;
+    throw new KrillError("not_found", `There is no ${method} ${url.split("?")[0]}. ${verbs ?? "See docs/http.md"}.`);
+  });
+
+  // Bodies go through the reader that NATS messages go through, whatever type they claim to have.
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser("*", { parseAs: "buffer" }, (_request, body, done) => done(null, body));
+  app.addHook("onRequest", async (request, reply) => {
+    void reply.headers({ "x-content-type-options": "nosniff", "cache-control": "no-store" });
+    checkHost(port, request);
+  });
+  const admit = async (request: FastifyRequest): Promise<void> => {
+    checkSender(port, request);
+    if (draining.aborted) throw new KrillError("unavailable", "This ingress is shutting down. Try again.");
+  };
+
+  for (const route of ROUTES) {
+    app.route({
+      method: route.method,
+      url: route.path,
+      bodyLimit: route.body === "file" ? settings.current.config.agents.defaults.max_media_size : MAX_JSON_BYTES,
+      exposeHeadRoute: false,
+      onRequest: admit,
+      handler: (request, reply) => call(api, route, request, reply),
+    });
+  }
+  await serveConsole(app);
+  await app.ready();
+  return (request, response) => app.routing(request, response);
+}
+
+async function call(api: Api, route: Route, request: FastifyRequest, reply: FastifyReply): Promise<unknown> {
+  const { json_depth } = api.runtime.settings.current.config.krill.limits;
+  const bytes = (request.body as Buffer | undefined) ?? Buffer.alloc(0);
+  const schema = route.body === "file" ? undefined : route.body;
+  const fields = schema && bytes.length > 0 ? readObject(bytes, json_depth, INVALID) : {};
+  const hungUp = new AbortController();
+  if (reply.raw.destroyed) hungUp.abort();
+  reply.raw.once("close", () => hungUp.abort());
+  return route.handle(api, {
+    params: route.params && parseFields(route.params, request.params, INVALID),
+    query: route.query && parseFields(route.query, request.query, INVALID),
+    body: schema ? parseFields(schema, fields, INVALID) : bytes,
+    fields,
+    request,
+    reply,
+    signal: hungUp.signal,
+  });
+}

@@ -1,0 +1,90 @@
+import { z } from "zod";
+import { parseJson, readStored } from "#bus";
+import { KrillError, STREAMS, sessionToken, subjects } from "#protocol";
+import { EVENT_STREAM, EventStream } from "./event-stream.ts";
+import { headerOf, route } from "./route.ts";
+
+const LAST_EVENT_ID = "Last-Event-ID";
+
+/** The last sequence number that a reader has had from each stream. An event's id is the two, joined by a dash. */
+interface Cursor {
+  outbound: number;
+  events: number;
+}
+
+const idOf = ({ outbound, events }: Cursor): string => `${outbound}-${events}`;
+
+function parseCursor(id: string | undefined): Cursor | undefined {
+  if (id === undefined) return undefined;
+  const [, outbound, events] = /^(\d{1,15})-(\d{1,15})$/.exec(id) ?? [];
+  if (outbound) return { outbound: Number(outbound), events: Number(events) };
+  throw new KrillError("invalid_request", `${LAST_EVENT_ID}: must be the id of an event, such as 12-340.`, {
+    field: LAST_EVENT_ID,
+  });
+}
+
+export const followSession = route({
+  id: "followSession",
+  method: "GET",
+  path: "/api/sessions/:key/events",
+  summary: "Follow a session: `ready`, then `outbound`, `delta` and `runtime` events, each with JSON data",
+  params: z.object({ key: z.string().trim().min(1).max(1024) }),
+  query: z.object({ history: z.stringbool().default(false).describe("Begin with the stored runtime events.") }),
+  headers: { [LAST_EVENT_ID]: "Resume after this event. Deltas are not stored, so they are not sent again." },
+  replies: { 200: [EVENT_STREAM] },
+
+  async handle({ runtime: { bus, draining } }, { params: { key }, query, request, reply, signal }) {
+    const resumed = parseCursor(headerOf(request, LAST_EVENT_ID));
+    const newest = await bus.newest();
+    const from = resumed ?? { ...newest, ...(query.history && { events: 0 }) };
+    // An id beyond a stream's end is from a NATS that has since lost its data.
+    const cursor = {
+      outbound: from.outbound > newest.outbound ? 0 : from.outbound,
+      events: from.events > newest.events ? 0 : from.events,
+    };
+
+    const stream = new EventStream(reply, signal);
+    const stop = new AbortController();
+    const abort = (): void => stop.abort();
+    if (signal.aborted || draining.aborted) abort();
+    for (const source of [signal, draining]) source.addEventListener("abort", abort, { signal: stop.signal });
+
+    const token = sessionToken(key);
+    const isOurs = (json: string): boolean => {
+      const { session_key } = (parseJson(json) ?? {}) as { session_key?: unknown };
+      return typeof session_key === "string" && sessionToken(session_key) === token;
+    };
+    const relay = async (source: keyof Cursor, subject: string, event: string): Promise<void> => {
+      const reading = { stream: STREAMS[source], subject, from: cursor[source] + 1, follow: stop.signal };
+      for await (const message of readStored(bus, reading)) {
+        cursor[source] = message.seq;
+        const wanted = source === "outbound" ? isOurs(message.string()) : !message.subject.endsWith(".llm.delta");
+        if (wanted) await stream.send(oneLine(message.string()), { event, id: idOf(cursor) });
+      }
+    };
+
+    const deltas = bus.nats.subscribe(subjects.deltas("*"), {
+      callback(error, message) {
+        // The reply repeats all the text, so a slow reader loses nothing by missing these.
+        if (error || stream.congested || !isOurs(message.string())) return;
+        void stream.send(oneLine(message.string()), { event: "delta" });
+      },
+    });
+    try {
+      await stream.send(JSON.stringify({ newest: idOf(newest) }), { event: "ready", id: idOf(cursor) });
+      await Promise.all([
+        relay("outbound", subjects.outbound(">"), "outbound"),
+        relay("events", subjects.events(token, ">"), "runtime"),
+      ]);
+    } finally {
+      abort();
+      deltas.unsubscribe();
+      stream.end();
+    }
+  },
+});
+
+/** JSON has line breaks only between its values, where a space does as well. */
+function oneLine(json: string): string {
+  return json.replace(/[\r\n]/g, " ");
+}

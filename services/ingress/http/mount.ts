@@ -1,0 +1,28 @@
+import { once } from "node:events";
+import type { RequestListener } from "node:http";
+import type { Runtime, Service } from "#service";
+import type { Control } from "../control.ts";
+
+/** Serves the HTTP API and the console. Their code loads at the first request, so an ingress without any stays small. */
+export function mountHttp(runtime: Runtime, control: Control): Service {
+  const { http, log } = runtime;
+  const inHand = new Set<Promise<unknown>>();
+  let app: Promise<RequestListener> | undefined;
+
+  if (http) {
+    http.handler = (request, response) => {
+      const ended: Promise<unknown> = once(response, "close")
+        .catch(() => {})
+        .then(() => inHand.delete(ended));
+      inHand.add(ended);
+      app ??= import("./app.ts").then(({ createApp }) => createApp(runtime, http, control));
+      app
+        .then((route) => route(request, response))
+        .catch((err) => {
+          log.error({ err }, "the HTTP API could not be loaded");
+          response.destroy();
+        });
+    };
+  }
+  return { close: async () => void (await Promise.all(inHand)) };
+}

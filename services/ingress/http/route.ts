@@ -1,0 +1,53 @@
+import type { FastifyReply, FastifyRequest } from "fastify";
+import type { z } from "zod";
+import type { DeadLetters } from "#admin";
+import type { Exchanges } from "#bus";
+import type { Runtime } from "#service";
+import type { Control } from "../control.ts";
+
+/** What every route is given. */
+export interface Api {
+  runtime: Runtime;
+  control: Control;
+  exchanges: Exchanges;
+  dead: DeadLetters;
+}
+
+export interface Call<Params, Query, Body> {
+  params: Params;
+  query: Query;
+  body: Body;
+  /** The JSON body before its schema was applied. */
+  fields: Record<string, unknown>;
+  request: FastifyRequest;
+  reply: FastifyReply;
+  /** Fires when the caller hangs up. */
+  signal: AbortSignal;
+}
+
+/** One description serves the router, the validation and the OpenAPI document. */
+export interface Route<Params = unknown, Query = unknown, Body = unknown> {
+  id: string;
+  method: "GET" | "POST" | "DELETE";
+  path: string;
+  summary: string;
+  params?: z.ZodType<Params>;
+  query?: z.ZodType<Query>;
+  /** Request headers that the route reads, with what each means. */
+  headers?: Record<string, string>;
+  body?: z.ZodType<Body> | "file";
+  /** By status: a JSON schema, or the media type of anything else. */
+  replies: Record<number, (z.ZodType | string)[]>;
+  handle(api: Api, call: Call<Params, Query, Body>): Promise<unknown>;
+}
+
+/** Infers the types of a handler's arguments from the route's schemas. */
+export function route<Params, Query, Body>(definition: Route<Params, Query, Body>): Route {
+  return definition;
+}
+
+export function headerOf({ headers }: FastifyRequest, name: string): string | undefined {
+  return String(headers[name.toLowerCase()] ?? "").trim() || undefined;
+}
+
+export const TRACEPARENT = { traceparent: "A W3C trace context for Krill's spans to join." };

@@ -1,0 +1,99 @@
+import { describe, expect } from "vitest";
+import { browserTests } from "../support/browser.ts";
+import { lastText, transcript } from "../support/chat.ts";
+import { callsTool, raw, says } from "../support/scripted-model.ts";
+import { sharedStack } from "../support/use-stack.ts";
+import { gate, until } from "../support/wait.ts";
+
+const TOKEN = "s3cret";
+const HOSTILE = '<script>alert(1)</script><img src=x onerror="alert(2)">';
+
+const echo = (request) => says(`echo ${lastText(request)}`);
+const stack = sharedStack({
+  env: { KRILL_API_TOKEN: TOKEN },
+  config: { krill: { approval: { tools: ["write_file"] } } },
+});
+const it = browserTests();
+
+async function unlock(open, path: string) {
+  const page = await open(`${stack.running("ingress")[0]?.url}/#/${path}`);
+  await page.getByLabel("Token").fill(TOKEN);
+  await page.keyboard.press("Enter");
+  return page;
+}
+
+async function say(page, text: string) {
+  await page.getByLabel("Message", { exact: true }).fill(text);
+  await page.keyboard.press("Enter");
+}
+
+describe("the console", () => {
+  it("streams an answer, steers its turn, and stops the next", async (open) => {
+    const hold = gate();
+    const slowly = raw(async (response) => {
+      const chunk = (delta) => response.write(`data: ${JSON.stringify({ choices: [{ index: 0, delta }] })}\n\n`);
+      response.writeHead(200, { "content-type": "text/event-stream" });
+      chunk({ content: "Looking for trains" });
+      await hold.pass();
+      chunk({ tool_calls: [{ index: 0, id: "c1", function: { name: "list_dir", arguments: '{"path":"."}' } }] });
+      response.end(`data: {"choices":[{"index":0,"delta":{},"finish_reason":"tool_calls"}]}\n\ndata: [DONE]\n\n`);
+    });
+    const chat = stack.chat([slowly, says("Friday, 09:10."), () => gate().pass()], { channel: "console" });
+    const page = await unlock(open, `chat/${chat.id}`);
+    const log = page.getByRole("log");
+
+    await say(page, "A train on Thursday?");
+    await log.getByText("Looking for trains").waitFor();
+    await say(page, "Make it Friday.");
+    await until("the steering to be queued", async () => (await chat.session()).queued.length);
+    hold.open();
+    await log.getByText("Friday, 09:10.").waitFor();
+    expect(transcript(chat.requests[1]).at(-1)).toBe("user: Make it Friday.");
+    await page.getByLabel("Timeline").getByText("steered").waitFor();
+
+    await say(page, "And back?");
+    await page.getByRole("button", { name: "Stop" }).click();
+    await log.getByText("aborted", { exact: true }).waitFor();
+    expect(chat.finals.map(({ kind }) => kind)).toEqual(["reply", "error"]);
+  });
+
+  it("keeps markup as text in the search, the history and the timeline with its SubTurn", async (open) => {
+    const chat = stack.chat([callsTool("subagent", { task: HOSTILE }), says(HOSTILE), echo], { id: "<b>bold</b>" });
+    await chat.ask(HOSTILE);
+    const page = await unlock(open, "sessions");
+
+    await page.getByRole("searchbox").fill("no such chat");
+    await page.getByText("No session matches").waitFor();
+    await page.getByRole("searchbox").fill("<B>");
+    await page.getByRole("link", { name: "<b>bold</b>" }).click();
+
+    await page.getByRole("log").getByText(HOSTILE, { exact: true }).waitFor();
+    await page
+      .getByLabel("Timeline")
+      .getByText(/^subturn-\d+$/)
+      .waitFor();
+    expect(await page.locator("main script, main img").count()).toBe(0);
+  });
+
+  it("approves a call from another channel, and replays a dead letter after an edit", async (open) => {
+    const chat = stack.chat([callsTool("write_file", { path: "a.txt", content: HOSTILE }), says("Written."), echo]);
+    const id = chat.send("write it");
+    const page = await unlock(open, "approvals");
+
+    await page.getByRole("button", { name: "Approve" }).click();
+    await chat.final(id);
+    expect(stack.read("workspace/a.txt")).toBe(HOSTILE);
+    await page.getByText("Nothing is waiting").waitFor();
+
+    await chat.ask("", { note: HOSTILE });
+    await page.keyboard.press("Alt+4");
+    await page.getByRole("button", { name: "Edit" }).click();
+    await page.getByLabel("Body").fill(JSON.stringify({ chat_id: chat.id, content: "mended" }));
+    await page.getByRole("button", { name: "Replay" }).click();
+    await chat.shown(({ content }) => content === "echo mended");
+    await page.getByText("No dead letters").waitFor();
+
+    await page.keyboard.press("Alt+5");
+    await page.getByText("1 tool-executor").waitFor();
+  });
+});
