@@ -1,8 +1,12 @@
+import { execFile } from "node:child_process";
+import { promisify } from "node:util";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { connect } from "#client";
+import { startBotApi } from "../support/bot-api.ts";
 import { lastText } from "../support/chat.ts";
+import { KrillProcess } from "../support/processes.ts";
 import { relayTo } from "../support/relay.ts";
-import { fails, says } from "../support/scripted-model.ts";
+import { callsTool, fails, says } from "../support/scripted-model.ts";
 import { sharedStack } from "../support/use-stack.ts";
 import { gate, until } from "../support/wait.ts";
 
@@ -11,6 +15,7 @@ const echo = (request) => says(`echo ${lastText(request)}`);
 const stack = sharedStack({
   services: { "tool-executor": 0, subturn: 0 },
   brokerSettings: { nats: "max_payload: 64KB" },
+  config: { krill: { approval: { tools: ["write_file"] } } },
   model: echo,
 });
 
@@ -116,5 +121,49 @@ describe("a durable subscription", () => {
 
     await expect.poll(() => handled).toEqual(["echo two", "echo one"]);
     expect(errors[0]).toMatchObject({ message: "the platform is down" });
+  });
+});
+
+describe("the examples", () => {
+  const JITI = "node_modules/jiti/lib/jiti-cli.mjs";
+
+  it.each([
+    ["ask.ts", process.execPath, [JITI]],
+    ["ask.py", "python3", []],
+  ])("%s prints the answer", async (file, program, args) => {
+    const { stdout } = await promisify(execFile)(program, [...args, `examples/integrations/${file}`, "grüß dich"], {
+      env: stack.env,
+    });
+    expect(stdout).toBe("echo grüß dich\n");
+  });
+
+  it("the Telegram bridge serves its users only, asks for approval, and loses nothing to a crash", async () => {
+    const [bot, hold] = [await startBotApi("1:a"), gate()];
+    const long = "é".repeat(5000);
+    const script = [callsTool("write_file", { path: "a", content: "b" }), () => hold.pass().then(() => says(long))];
+    const chat = stack.chat(script, { id: "77", channel: "telegram" });
+    const startBridge = () => {
+      const env = { ...stack.env, TELEGRAM_API: bot.url, TELEGRAM_TOKEN: "1:a", TELEGRAM_USERS: "77" };
+      const bridge = new KrillProcess(["examples/integrations/telegram.ts"], env, JITI);
+      onTestFinished(async () => void (await bridge.kill()));
+      return bridge;
+    };
+    const from = (id: number) => ({ from: { id }, chat: { id: 77, type: "private" } });
+    bot.updates.push({ message: { ...from(13), message_id: 1, text: "a stranger" } });
+    bot.updates.push({ message: { ...from(77), message_id: 2, text: "write a file" } });
+
+    const first = startBridge();
+    const [[, deny]] = await until("the buttons", () => bot.sent[0]?.reply_markup.inline_keyboard);
+    bot.updates.push({ callback_query: { id: "q", from: { id: 77 }, message: from(77), data: deny.callback_data } });
+    await hold.reached;
+    await first.kill();
+    hold.open();
+    await chat.final("2");
+    startBridge();
+
+    const answer = () => bot.sent.flatMap(({ text, reply_markup }) => (reply_markup ? [] : text)).join("");
+    await expect.poll(answer).toBe(long);
+    expect(chat.toolResults).toEqual([expect.stringContaining("denied by a person")]);
+    expect(chat.finals).toHaveLength(1);
   });
 });

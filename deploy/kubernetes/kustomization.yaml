@@ -1,0 +1,10 @@
+# See docs/operations.md. These manifests are checked against the API schemas, and have not run on a cluster.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: krill
+resources: [config.yaml, brokers.yaml, services.yaml, network.yaml, autoscaling.yaml]
+images:
+  # Point this at your registry.
+  - name: krill
+    newName: krill
+    newTag: latest
