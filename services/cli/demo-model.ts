@@ -6,7 +6,7 @@ import { json } from "node:stream/consumers";
 import { z } from "zod";
 
 const LABEL = "[demo model]";
-const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt" or "run sleep 5". For a real model, set OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL.`;
+const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt", "run sleep 5" or "ask a sub-agent to list the files". For a real model, set OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL.`;
 
 const Request = z.object({
   messages: z.array(z.object({ role: z.string(), content: z.string().catch("") })),
@@ -15,6 +15,7 @@ const Request = z.object({
 });
 
 const RULES: [RegExp, (match: string[]) => [tool: string, args: object]][] = [
+  [/\bsub-?agent to\s+(.+)/is, ([, task]) => ["subagent", { task }]],
   [/^(?:run|exec)\s+(.+)/is, ([, command]) => ["exec", { action: "run", command }]],
   [
     /\bwrite\s+(.+)\s+(?:to|in|into)\s+(\S+)/is,
