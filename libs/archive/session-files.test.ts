@@ -236,13 +236,6 @@ describe("save", () => {
     expect([await history(), text(lines())]).toEqual(["abc", "abXabc"]);
   });
 
-  it("records that an archived message was refused later", async () => {
-    const { save, files } = folder();
-    await save("a");
-    await save("", { messages: [{ role: "user", content: "a", refused: true }] });
-    expect(await files.getHistory(KEY)).toMatchObject([{ content: "a", refused: true }]);
-  });
-
   it("reads none of the skipped lines, until someone edits the file", async () => {
     const { files, save, write, read, history } = folder({
       [`${KEY}.jsonl`]: jsonl(`${"x".repeat(100_000)}ab`),

@@ -56,7 +56,6 @@ function isSame(stored: ChatMessage, message: ChatMessage): boolean {
     stored.content === message.content &&
     (stored.tool_call_id ?? "") === (message.tool_call_id ?? "") &&
     (stored.tool_calls?.length ?? 0) === (message.tool_calls?.length ?? 0) &&
-    Boolean(stored.refused) === Boolean(message.refused) &&
     // A message without a time got one when it was written.
     (!message.created_at || !stored.created_at || stored.created_at === message.created_at)
   );

@@ -17,16 +17,15 @@ const LEAST_USEFUL_CHARS = 200;
  * older Turns, the ends of long results, the turn's oldest rounds, and its later user messages.
  */
 export function fitRequest(history: readonly ChatMessage[], budgetTokens: number, keepFrom: number): FittedRequest {
-  const size = (message: ChatMessage): number => (message.refused ? 0 : messageTokens(message));
-  let total = sum(history, size);
+  let total = historyTokens(history);
   for (const [start, message] of history.entries()) {
     const isBoundary = start === 0 || start === keepFrom || message.role === "user";
     if (isBoundary && total <= budgetTokens) return { messages: history.slice(start), fits: true };
     if (start >= keepFrom) break;
-    total -= size(message);
+    total -= messageTokens(message);
   }
 
-  const [opening = [], ...later] = rounds(history.slice(keepFrom).filter(({ refused }) => !refused));
+  const [opening = [], ...later] = rounds(history.slice(keepFrom));
   for (;;) {
     const messages = [...opening, ...later.flat()];
     const fitted = shrinkResults(messages, budgetTokens);

@@ -88,8 +88,8 @@ describe("sanitize", () => {
     expect(sent.slice(2)).toEqual([result("a", expect.stringContaining("interrupted")), result("b"), user("steer")]);
   });
 
-  it("drops refused messages, empty answers and calls that answer nobody", () => {
-    expect(sanitize([...round("a", 1), { ...user("bad"), refused: true }, user(), answer(" ")])).toEqual([user()]);
+  it("drops empty answers and calls that answer nobody", () => {
+    expect(sanitize([...round("a", 1), user(), answer(" ")])).toEqual([user()]);
   });
 
   it("sends a provider's own fields back unchanged", () => {

@@ -21,8 +21,8 @@ export function sanitize(history: readonly ChatMessage[]): ChatMessage[] {
   return sent;
 }
 
-function isSendable({ role, content, tool_calls, refused }: ChatMessage): boolean {
-  if (refused || role === "system") return false;
+function isSendable({ role, content, tool_calls }: ChatMessage): boolean {
+  if (role === "system") return false;
   return role !== "assistant" || Boolean(tool_calls?.length) || content.trim() !== "";
 }
 

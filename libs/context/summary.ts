@@ -84,8 +84,8 @@ const OVERSIZED_NOTE = "[Note: some messages were too large and are omitted from
 const SKIPPED_NOTE = "[Note: the oldest messages are omitted from this summary.]";
 const NOTES = /^\[Note: .* omitted from this summary\.\]$/gm;
 
-function isSpeech({ role, content, refused }: ChatMessage): boolean {
-  return (role === "user" || role === "assistant") && !refused && content.trim() !== "";
+function isSpeech({ role, content }: ChatMessage): boolean {
+  return (role === "user" || role === "assistant") && content.trim() !== "";
 }
 
 function sizeOf(texts: string[]): number {

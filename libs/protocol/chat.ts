@@ -40,8 +40,6 @@ export const ChatMessage = z.looseObject({
   attachments: optional(z.array(Attachment)),
   tool_calls: optional(z.array(ToolCall)),
   system_parts: optional(z.array(z.looseObject({ text: z.string().catch("") }))),
-  /** The provider refused the turn this message was in, so later requests leave it out. */
-  refused: optional(z.boolean()),
 });
 export type ChatMessage = z.infer<typeof ChatMessage>;
 

@@ -89,7 +89,7 @@ function reportToParent(session: Session, ended: TurnOutcome): void {
     usage: session.turn.usage,
     lingers: task.lingers,
   } as const;
-  session.effect({ kind: "post", post: { to: task.parent, letter } });
+  session.effect({ kind: "post", post: { to: task.parent, letter, id: `${task.id} ended` } });
   session.effect({ kind: "clear_timer", timer: task.id });
 }
 

@@ -112,9 +112,9 @@ function refuseSlot(session: Session, child: Child): void {
 }
 
 function readChildEnd(session: Session, child: Child, { outcome, usage, lingers }: Of<"child_ended">): void {
+  spend(session, usage, child.parentTurnId); // An aborted child's tokens count too.
   if (!child.task) return;
   child.lingers = lingers;
-  spend(session, usage, child.parentTurnId);
   endChild(session, child, outcome);
 }
 
