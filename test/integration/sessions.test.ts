@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { sha256 } from "#protocol";
 import { lastText, transcript } from "../support/chat.ts";
+import { masters } from "../support/redis-keys.ts";
 import { callsTool, fails, says } from "../support/scripted-model.ts";
 import { sharedStack } from "../support/use-stack.ts";
 import { gate, until } from "../support/wait.ts";
@@ -215,7 +216,7 @@ describe("a PicoClaw home", () => {
     const { session_key } = await chat.ask("one");
     await until("the files", () => stack.read(`workspace/sessions/${session_key}.jsonl`).includes("echo one"));
 
-    await stack.redis.flushall();
+    await Promise.all(masters(stack.redis).map((node) => node.flushall()));
 
     await chat.ask("two");
     expect(transcript(chat.requests[1])).toEqual(["user: one", "assistant: echo one", "user: two"]);

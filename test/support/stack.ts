@@ -8,6 +8,7 @@ import { connectNats } from "#bus";
 import { silentLogger } from "#telemetry";
 import { Chat } from "./chat.ts";
 import { cleanEnv, type Env, KrillProcess, runKrill, type ServiceName } from "./processes.ts";
+import { RedisCluster } from "./redis-cluster.ts";
 import { fails, type Responder, type Script, type ScriptedModel, scriptedModel } from "./scripted-model.ts";
 
 export interface StackOptions {
@@ -27,6 +28,8 @@ export interface StackOptions {
   brokerSettings?: { redis?: string; nats?: string };
   /** Brokers that the test started itself. */
   urls?: { redis?: string; nats?: string };
+  /** Another build to run. */
+  bin?: string;
 }
 
 export const API_KEY = "sk-test-0123456789";
@@ -94,7 +97,11 @@ export class Stack {
       });
     }
     await this.nats.flush();
-    const counts = { ingress: 1, "turn-worker": 1, "tool-executor": 1, subturn: 1, ...options.services };
+    await this.startServices(options.services);
+  }
+
+  async startServices(services: StackOptions["services"]) {
+    const counts = { ingress: 1, "turn-worker": 1, "tool-executor": 1, subturn: 1, ...services };
     await Promise.all(
       Object.entries(counts).flatMap(([name, count]) =>
         Array.from({ length: count }, () => this.start(name as ServiceName)),
@@ -147,13 +154,20 @@ export class Stack {
       port: this.brokers[kind]?.port,
       settings: this.options.brokerSettings?.[kind],
     };
-    this.brokers[kind] = await startBroker(kind, options);
+    if (kind === "redis" && process.env.KRILL_TEST_REDIS === "cluster") {
+      const { redis } = this.brokers;
+      this.brokers.redis = await (redis instanceof RedisCluster
+        ? redis.restart()
+        : RedisCluster.start(options.dir, options));
+    } else {
+      this.brokers[kind] = await startBroker(kind, options);
+    }
     return this.brokers[kind];
   }
 
   /** Starts a service without waiting for it. */
   launch(name: ServiceName, { args = [] as string[], env = {} as Env } = {}) {
-    const service = new KrillProcess([name, ...args], { ...this.env, ...env });
+    const service = new KrillProcess([name, ...args], { ...this.env, ...env }, this.options.bin);
     this.processes.push(service);
     return service;
   }

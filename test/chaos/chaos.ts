@@ -1,0 +1,57 @@
+import type { ServiceName } from "../support/processes.ts";
+import type { Stack } from "../support/stack.ts";
+import { FAULTS, type FaultKind, LOCK_MS, type Scene } from "./faults.ts";
+import { startProxy } from "./proxy.ts";
+import { dice } from "./random.ts";
+import { runTrial, type TrialOptions } from "./trial.ts";
+
+export interface ChaosOptions extends Omit<TrialOptions, "faults" | "prepare"> {
+  faults: number;
+  kinds?: FaultKind[];
+  /** The share of faults that strike together with the one before. */
+  overlap?: number;
+  onFault?(kinds: FaultKind[], number: number): void;
+}
+
+const TWO_OF_EACH = { ingress: 2, "turn-worker": 2, "tool-executor": 2, subturn: 2 };
+
+/** Goes through all the kinds in a seeded order before it repeats any. */
+function schedule({ seed, faults, kinds = Object.keys(FAULTS) as FaultKind[], overlap = 0.2 }: ChaosOptions) {
+  const roll = dice(seed, "schedule");
+  const rounds = Array.from({ length: Math.ceil(faults / kinds.length) }, () => roll.shuffle(kinds));
+  const groups: FaultKind[][] = [];
+  for (const kind of rounds.flat().slice(0, faults)) {
+    const last = groups.at(-1);
+    if (last && !last.includes(kind) && roll.chance(overlap)) last.push(kind);
+    else groups.push([kind]);
+  }
+  return groups;
+}
+
+/** A trial whose services reach the brokers through proxies, under a seeded series of faults. */
+export async function runChaos(options: ChaosOptions) {
+  const proxies = {} as Scene["proxies"];
+  let injected = 0;
+
+  async function prepare(stack: Stack) {
+    proxies.redis = await startProxy(stack.env.KRILL_REDIS_URL as string);
+    proxies.nats = await startProxy(stack.env.KRILL_NATS_URL as string);
+    Object.assign(stack.env, { KRILL_REDIS_URL: proxies.redis.url, KRILL_NATS_URL: proxies.nats.url });
+    await stack.startServices(options.services ?? TWO_OF_EACH);
+  }
+
+  const faults = schedule(options).map((kinds) => (stack: Stack) => {
+    options.onFault?.(kinds, injected + 1);
+    return Promise.all(
+      kinds.map((kind) => FAULTS[kind]({ stack, proxies, roll: dice(options.seed, `${++injected}`) })),
+    );
+  });
+  const none = Object.fromEntries(Object.keys(TWO_OF_EACH).map((name) => [name as ServiceName, 0]));
+  try {
+    const krill = { lock_sec: LOCK_MS / 1000 };
+    const { violations, figures } = await runTrial({ ...options, krill, services: none, faults, prepare });
+    return { violations, figures: { ...figures, faults: injected } };
+  } finally {
+    for (const proxy of Object.values(proxies)) proxy.close();
+  }
+}

@@ -1,0 +1,23 @@
+import { Cluster } from "ioredis";
+import type { RedisClient } from "#actor";
+
+/** Keys whose number does not grow with use. */
+const FIXED = [
+  /^krill:(catalog|shards|counter:\w+|lease:.*|\{fleet\}:.*|\{models\}:.*)$/,
+  /^krill:q:\{[\w-]+\}:[\w-]+:(id|meta|events|marker|stalled-check)$/,
+];
+
+export const isDeduplication = (key: string) => key.endsWith("}:seen");
+
+export function masters(redis: RedisClient) {
+  return redis instanceof Cluster ? redis.nodes("master").filter(({ status }) => status !== "end") : [redis];
+}
+
+export async function allKeys(redis: RedisClient) {
+  return (await Promise.all(masters(redis).map((node) => node.keys("*")))).flat();
+}
+
+/** The keys that should be gone once every session has been idle for the eviction time. */
+export async function transientKeys(redis: RedisClient) {
+  return (await allKeys(redis)).filter((key) => !isDeduplication(key) && !FIXED.some((fixed) => fixed.test(key)));
+}
