@@ -58,6 +58,15 @@ export class Server {
     return this;
   }
 
+  logged(text: string) {
+    return until(`${this.kind} to log "${text}"`, () => this.output.includes(text));
+  }
+
+  /** Its connections stay open and say nothing, as those of a machine that lost power do. */
+  freeze() {
+    this.#child?.kill("SIGSTOP");
+  }
+
   async kill(signal: NodeJS.Signals = "SIGKILL") {
     this.#child?.kill(signal);
     await this.#exited;
