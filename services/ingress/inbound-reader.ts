@@ -1,14 +1,16 @@
 import { randomBytes } from "node:crypto";
-import { AckPolicy, ConsumerEvents, type ConsumerMessages, Events, type JsMsg, Match, nanos } from "nats";
+import { AckPolicy, Events, Match, nanos } from "nats";
 import { Lease } from "#actor";
 import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#protocol";
 import { Doorbell, type Runtime } from "#service";
 import type { Admission } from "./admission.ts";
+import { Pull, type Pulled } from "./pull.ts";
 
 const LEASE_MS = 3000;
 const TICK_MS = 1000;
 const ALL_CHANNELS = ">";
 const MAX_IN_HAND = 256;
+const MAX_BYTES_IN_HAND = 16 * 2 ** 20;
 
 /**
  * Drains the inbound stream, or one channel of it, while it holds the lease; otherwise it stands by.
@@ -25,7 +27,8 @@ export class InboundReader {
   readonly #lease: Lease;
   readonly #doorbell = new Doorbell();
   readonly #inHand = new Set<Promise<void>>();
-  #messages?: ConsumerMessages;
+  #bytesInHand = 0;
+  #pull?: Pull;
   #loop?: Promise<void>;
   #reported = "";
 
@@ -64,8 +67,8 @@ export class InboundReader {
     const { log, bus, redis } = this.#runtime;
     try {
       const leads = redis.status === "ready" && bus.connected && (await this.#lease.hold(LEASE_MS));
-      if (!leads && this.#messages) this.#stop();
-      if (leads && !this.#messages) await this.#consume();
+      if (!leads && this.#pull) this.#stop();
+      if (leads && !this.#pull) await this.#consume();
       this.#reported = "";
     } catch (error) {
       const cause = errorText(error);
@@ -94,57 +97,40 @@ export class InboundReader {
       inactive_threshold: nanos(10_000),
     });
 
-    let delivered = 0;
-    const consumer = await bus.jetstream.consumers.get(STREAMS.inbound, name);
-    const messages = await consumer.consume({
-      max_messages: MAX_IN_HAND,
-      expires: 8000,
-      idle_heartbeat: 2000,
-      abort_on_missing_resource: true,
-      callback: (message) => {
-        if (this.#messages !== messages) return;
-        if (message.info.deliverySequence === ++delivered) this.#take(message);
-        else this.#stop();
-      },
+    this.#pull = new Pull(bus.nats, {
+      consumer: name,
+      batch: MAX_IN_HAND,
+      room: () => this.#room(),
+      take: (pulled) => this.#take(pulled),
+      broken: () => this.#stop(),
     });
-    this.#messages = messages;
-    void this.#restartOnTrouble(messages);
     log.info({ channels: this.#channel === ALL_CHANNELS ? "all" : this.#channel }, "draining the inbound stream");
   }
 
-  #take(message: JsMsg): void {
-    const { streamSequence, timestampNanos } = message.info;
-    const arrival = {
-      subject: message.subject,
-      channel: message.subject.slice(subjects.inbound("").length).toLowerCase(),
-      data: message.data,
-      // The time tells apart equal sequence numbers from a stream that was made again.
-      position: `nats-${streamSequence}-${Math.floor(timestampNanos / 1e6).toString(36)}`,
-      traceparent: message.headers?.get("traceparent", Match.IgnoreCase),
-      publishId: message.headers?.get("Nats-Msg-Id"),
-    };
+  async #room(): Promise<void> {
+    while (this.#bytesInHand > MAX_BYTES_IN_HAND || this.#inHand.size > MAX_IN_HAND) await Promise.race(this.#inHand);
+  }
+
+  #take({ message, position }: Pulled): void {
+    const { subject, data, headers } = message;
+    const channel = subject.slice(subjects.inbound("").length).toLowerCase();
+    const traceparent = headers?.get("traceparent", Match.IgnoreCase);
+    this.#bytesInHand += data.length;
     const admitted = this.#admission
-      .admit(arrival)
-      .then(() => message.ack())
+      .admit({ subject, channel, data, position, traceparent, publishId: headers?.get("Nats-Msg-Id") })
+      .then(() => void message.respond("+ACK"))
       .catch((error) => this.#runtime.log.error({ err: error }, "a message stays in NATS, to be read again"))
-      .finally(() => this.#inHand.delete(admitted));
+      .finally(() => {
+        this.#bytesInHand -= data.length;
+        this.#inHand.delete(admitted);
+      });
     this.#inHand.add(admitted);
   }
 
   #stop(): void {
-    this.#messages?.stop();
-    this.#messages = undefined;
+    this.#pull?.stop();
+    this.#pull = undefined;
     this.#doorbell.ring();
-  }
-
-  async #restartOnTrouble(messages: ConsumerMessages): Promise<void> {
-    const trouble: string[] = Object.values(ConsumerEvents);
-    const statuses = await messages.status();
-    const noticed = (async () => {
-      for await (const { type } of statuses) if (trouble.includes(type)) return;
-    })();
-    await Promise.race([noticed, messages.closed()]).catch(() => {});
-    if (this.#messages === messages) this.#stop();
   }
 
   async #restartOnReconnect(): Promise<void> {

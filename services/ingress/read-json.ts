@@ -2,6 +2,39 @@ import { visit } from "jsonc-parser";
 import type { z } from "zod";
 import { decodeText, describeIssues, errorText, KrillError, keyPath } from "#protocol";
 
+/** Parsed, a value takes far more memory than the three bytes that it may take to write. */
+const MAX_VALUES = 500_000;
+
+/**
+ * If the text holds too many values to parse, returns its top level as far as that was read, without what is nested.
+ * The work is bounded by the limit and by a scan of the text.
+ */
+function outlineIfCrowded(text: string): string | undefined {
+  if (text.length < MAX_VALUES) return undefined;
+  const marks = /["{}[\],]/g;
+  const members: string[] = [];
+  let [depth, values, start, nested] = [0, 0, 0, false];
+  for (let mark = marks.exec(text); mark; mark = marks.exec(text)) {
+    if (mark[0] === '"') marks.lastIndex = endOfString(text, marks.lastIndex);
+    else if (mark[0] === "}" || mark[0] === "]") depth--;
+    else if (++values > MAX_VALUES) return `{${members}}`;
+    else if (mark[0] !== ",") nested = ++depth > 1;
+    if (depth !== 1 || (mark[0] !== "," && mark[0] !== "{")) continue;
+    if (mark[0] === "," && !nested) members.push(text.slice(start, mark.index));
+    [start, nested] = [marks.lastIndex, false];
+  }
+  return undefined;
+}
+
+function endOfString(text: string, from: number): number {
+  for (let quote = text.indexOf('"', from); quote >= 0; quote = text.indexOf('"', quote + 1)) {
+    let before = quote - 1;
+    while (text[before] === "\\") before--;
+    if ((quote - before) % 2 === 1) return quote + 1;
+  }
+  return text.length;
+}
+
 function exceedsDepth(value: unknown, room: number): boolean {
   if (typeof value !== "object" || value === null) return false;
   return room === 0 || Object.values(value).some((inner) => exceedsDepth(inner, room - 1));
@@ -26,10 +59,12 @@ function isRounded(value: unknown): boolean {
 /** Reads a body that must be a JSON object, in UTF-8 or UTF-16. Faults are thrown under `code`. */
 export function readObject(bytes: Uint8Array, maxDepth: number, code: string): Record<string, unknown> {
   let text: string;
+  let outline: string | undefined;
   let value: unknown;
   try {
     text = decodeText(bytes, { fatal: true });
-    value = JSON.parse(text);
+    outline = outlineIfCrowded(text);
+    value = JSON.parse(outline ?? text);
   } catch (error) {
     throw new KrillError(code, `The body is not UTF-8 JSON: ${errorText(error)}. Send one JSON object.`);
   }
@@ -37,6 +72,8 @@ export function readObject(bytes: Uint8Array, maxDepth: number, code: string): R
     throw new KrillError(code, "The body must be a JSON object, in { }.");
   }
   const fields = value as Record<string, unknown>;
+  if (outline)
+    throw new TooDeep(code, fields, `The body holds over ${MAX_VALUES} JSON values. Send the data as a file.`);
   if (exceedsDepth(fields, maxDepth)) {
     throw new TooDeep(
       code,
