@@ -1,4 +1,6 @@
+import { isIP } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { checkServerIdentity, type PeerCertificate } from "node:tls";
 import { type ConnectionOptions, connect, ErrorCode, Events, type NatsConnection } from "nats";
 import { errorCode, errorText, KrillError } from "#protocol";
 import type { Logger } from "#telemetry";
@@ -19,12 +21,24 @@ export function natsOptions(url: string): ConnectionOptions {
   return {
     servers: servers.map((server) => server.host),
     ...(pass ? { user, pass } : user ? { token: user } : {}),
-    ...(servers.some((server) => server.protocol === "tls:") && { tls: {} }),
+    ...(servers.some((server) => server.protocol === "tls:") && { tls: tlsOptions(servers) }),
     maxReconnectAttempts: -1,
     reconnectTimeWait: 250,
     ignoreAuthErrorAbort: true,
     pingInterval: 5000,
     noAsyncTraces: true,
+  };
+}
+
+/** The client library checks the certificate of a server named by address against "localhost". */
+function tlsOptions(servers: URL[]): object {
+  const addresses = servers.map(({ hostname }) => hostname.replace(/^\[|\]$/g, ""));
+  if (!addresses.every(isIP)) return {};
+  return {
+    checkServerIdentity(_name: string, certificate: PeerCertificate): Error | undefined {
+      const faults = addresses.map((address) => checkServerIdentity(address, certificate));
+      return faults.every(Boolean) ? faults[0] : undefined;
+    },
   };
 }
 
