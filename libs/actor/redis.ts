@@ -52,7 +52,12 @@ function createClient(url: string): RedisClient {
 
   switch (topology?.toLowerCase()) {
     case "cluster":
-      return new Cluster(nodes(DEFAULT_PORT), { redisOptions: options, clusterRetryStrategy: reconnectDelay });
+      return new Cluster(nodes(DEFAULT_PORT), {
+        redisOptions: options,
+        clusterRetryStrategy: reconnectDelay,
+        // A master that falls silent closes no connection, so only asking shows that it has been replaced.
+        slotsRefreshInterval: 3000,
+      });
     case "sentinel":
       return new BatchingRedis({
         ...options,
