@@ -102,6 +102,8 @@ function startQueued(session: Session, turnId: string): void {
     const { task } = child;
     if (child.status !== "queued" || !task || free-- <= 0) continue;
     child.status = "running";
+    // What its siblings used while it waited is gone.
+    if (session.state.turn?.id === turnId) task.tokenLimit = childTokenLimit(session);
     session.effect({ kind: "post", post: { to: task.id, letter: { kind: "task", task }, id: "task" } });
     const { model = "", systemPrompt, async = false, critical = false, targetAgentId = "" } = task.config;
     const Config = {
