@@ -56,7 +56,8 @@ export class Activation {
     const { session, runtime } = this;
     const draft = this.dirty ? session.takeDraft() : undefined;
     const commit = draft && this.#commitOf(draft);
-    const [number, known] = [++this.#commits, session.mailbox.length];
+    const [number, known] = [this.#commits + 1, session.mailbox.length];
+    if (commit) this.#commits++;
     this.dirty = false;
 
     const letters = await persist(runtime.log, "commit a step", () =>

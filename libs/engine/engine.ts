@@ -1,6 +1,6 @@
 import { type Acquired, type Consumer, type HeldJob, QUEUES, Slots } from "#actor";
 import { type ActivationJob, persist, Reloadable, type Runtime, type Service } from "#service";
-import { isSubTurn, nextStep } from "#turn";
+import { isSubTurn, nextStep, redispatch } from "#turn";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
 import { type Kit, openKit } from "./kit.ts";
@@ -103,7 +103,7 @@ export class Engine implements Service {
     const { session } = activation;
     const stopListening = runtime.nudges.on(actor, activation.doorbell.ring);
     try {
-      if (acquired.outbox) await performEffects(runtime, JSON.parse(acquired.outbox));
+      await performEffects(runtime, acquired.outbox ? JSON.parse(acquired.outbox) : redispatch(session));
       if (acquired.strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
       if (acquired.strikes > MAX_STRIKES) {
         giveUp(session, WORKER_LOST, nextStep(session));

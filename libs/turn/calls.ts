@@ -1,6 +1,6 @@
 import { type Attachment, cutCodePoints, type ToolResult } from "#protocol";
 import { skipCalls, storeResult } from "./batch.ts";
-import type { Invocation, ToolJob } from "./effects.ts";
+import type { Effect, Invocation, ToolJob } from "./effects.ts";
 import { emit, NS_PER_MS } from "./emit.ts";
 import { endTurn } from "./end.ts";
 import { pendingSteering } from "./mailbox.ts";
@@ -97,6 +97,13 @@ export function dispatchCall(session: Session, invocation: Invocation): void {
   session.batch.stage = { kind: "running", invocation, call: job.call };
   session.draft.awaiting = job.call;
   session.effect({ kind: "run_tool", job });
+}
+
+/** Queues the running call again, in case a Redis failover lost its job. The executor still runs it at most once. */
+export function redispatch(session: Session): Effect[] {
+  const { stage, mailbox } = session;
+  if (stage?.kind !== "running" || mailbox.some(({ kind }) => kind === "tool_result")) return [];
+  return [{ kind: "run_tool", job: { ...toolJob(session, stage.invocation), call: stage.call } }];
 }
 
 export function recordResult(session: Session, invocation: Invocation, result: ToolResult, durationMs = 0): void {

@@ -1,7 +1,7 @@
 -- Writes one step of a turn, and returns the letters that arrived meanwhile.
 -- Atomic: a reply enters the outbox with the history that produced it, and as its messages leave the mailbox.
 --
--- ARGV     1 fence, 2 number of this commit under that fence, 3 letters known once it is applied,
+-- ARGV     1 fence, 2 one more than the writes made under that fence, 3 letters known once it is applied,
 --          4 change (JSON; empty to only read, and say that the outbox is done),
 --          5 journal, 6 outbox, 7... messages to append
 --          The change holds:
@@ -9,15 +9,17 @@
 --            base      set when the history is loaded;  keep  drop messages from this sequence number on
 --            skip, settled, busy, awaiting, edited, cleared, progressed   see the prelude
 -- Returns  { "committed", new letters }
---          { "not_owner" }   nothing changed; stop
+--          { "not_owner" }   nothing changed; stop. Also if Redis has lost writes that the caller builds on.
 local fence, known = ARGV[1], tonumber(ARGV[3])
 local id = fence .. "." .. ARGV[2]
 local actor = read("status", "fence", "commit", "base")
 if not holds(actor, fence) then return { "not_owner" } end
+local follows = ARGV[2] == "1" or actor.commit == id or actor.commit == fence .. "." .. (ARGV[2] - 1)
+if not follows or redis.call("LLEN", mailbox) < known then return { "not_owner" } end
 
 if ARGV[4] ~= "" and actor.commit ~= id then
   local change = cjson.decode(ARGV[4])
-  local fields = { "commit", id, "journal", ARGV[5], "outbox", ARGV[6], "skip", change.skip,
+  local fields = { "commit", id, "wrote", now(), "journal", ARGV[5], "outbox", ARGV[6], "skip", change.skip,
     "settled", change.settled, "busy", change.busy and 1 or 0 }
   local function set(name, value)
     fields[#fields + 1] = name

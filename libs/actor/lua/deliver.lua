@@ -20,8 +20,9 @@
 --          "forbidden"    the session belongs to another channel
 --          "unknown"      no such actor
 local DAY_MS = 24 * 60 * 60 * 1000
+local QUIET_MS = 1000
 local letter, options = ARGV[1], cjson.decode(ARGV[2])
-local actor = read("status", "epoch", "queue", "holder", "busy", "queued", "awaiting", "owner", "outbox")
+local actor = read("status", "epoch", "queue", "holder", "busy", "queued", "awaiting", "owner", "outbox", "fence", "wrote")
 if not actor.status and not options.create then return outcome("unknown", actor) end
 
 local function remember(id)
@@ -70,5 +71,11 @@ if options.urgent then
   if not publishing then schedule(actor, options.queue) end
 elseif not parked and (actor.status == "idle" or actor.status == "waiting") then
   schedule(actor, options.queue)
+end
+
+-- A failover may have lost the job of a running actor. Adding one that exists does nothing.
+if actor.status == "running" and (options.limit or options.urgent) then
+  local quiet = now() - math.max(tonumber(actor.fence), tonumber(actor.wrote) or 0) > QUIET_MS
+  if quiet then return { "delivered", actor.epoch, actor.queue, actor.holder } end
 end
 return outcome("delivered", actor)

@@ -8,6 +8,7 @@
 --   epoch       names the one activation job that may take the lock;  queue  is where that job goes
 --   fence       rises with each new holder; a write that carries an older value changes nothing
 --   holder      the process to nudge;  claim, commit  make a resent command harmless
+--   wrote       when the latest commit was
 --   strikes     holders that died since the last commit that made progress
 --   journal     the session and its running turn, as JSON;  outbox  effects not known to be done
 --   busy        1 while a turn is open;  queued  letters that count against the steering queue
