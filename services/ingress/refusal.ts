@@ -2,6 +2,9 @@ import { isUtf8 } from "node:buffer";
 import type { Bus } from "#bus";
 import { type InboundContext, type KrillError, type Route, sha256 } from "#protocol";
 
+/** What is kept of a body that is too large to keep whole, and so cannot be replayed. */
+const SAMPLE_BYTES = 65_536;
+
 /** A message as NATS stored it. */
 export interface Arrival {
   subject: string;
@@ -25,8 +28,10 @@ export interface Sender {
 /** Keeps the message as a dead letter and, if its chat is known, says why there. Harmless to repeat. */
 export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError, sender?: Sender): Promise<void> {
   const id = `refused-${sha256(arrival.position).slice(0, 32)}`;
-  const bytes = Buffer.from(arrival.data.buffer, arrival.data.byteOffset, arrival.data.length);
-  const body = isUtf8(bytes)
+  const whole = Buffer.from(arrival.data.buffer, arrival.data.byteOffset, arrival.data.length);
+  const truncated = whole.length > bus.maxBytes || undefined;
+  const bytes = truncated ? whole.subarray(0, SAMPLE_BYTES) : whole;
+  const body = isUtf8(whole)
     ? { body: bytes.toString() }
     : { body: bytes.toString("base64"), body_encoding: "base64" as const };
   const { code, message } = error;
@@ -35,6 +40,7 @@ export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError,
     reason: message,
     subject: arrival.subject,
     ...body,
+    truncated,
     time: new Date().toISOString(),
   });
   if (!sender) return;
