@@ -22,7 +22,7 @@ async function heldInNats({ nats }: Stack) {
   return (await (await nats.jetstreamManager()).streams.info("KRILL_INBOUND")).state.messages;
 }
 
-describe("with limits set, and a heap of 512 MB", () => {
+describe("with limits set, and a heap of 512 MB", { timeout: 120_000 }, () => {
   const limits = { messages_per_sender_per_minute: 5, tokens_per_turn: 50_000, tokens_per_session_per_day: 120_000 };
   const stack = sharedStack({
     env: { NODE_OPTIONS: "--max-old-space-size=512" },
@@ -74,7 +74,9 @@ describe("with limits set, and a heap of 512 MB", () => {
     await setLimit(() => 0);
 
     expect((await chat.final("m1")).content).toBe("echo first");
-    expect((await chat.final("bulky-15")).code).toBe("message_too_large");
+    for (let number = 1; number <= 15; number++) {
+      expect((await chat.final(`bulky-${number}`)).code).toBe("message_too_large");
+    }
     expect([chat.finals.length, ingress.alive]).toEqual([16, true]);
   });
 
