@@ -5,7 +5,7 @@ import { KrillError, sessionToken } from "#protocol";
 import { agentOfKey } from "#routing";
 import { type ActivationJob, PostOffice } from "#service";
 import { isActive, parseJournal } from "#turn";
-import { type Sessions, unknownSession } from "./sessions.ts";
+import { type Sessions, type Shelf, unknownSession } from "./sessions.ts";
 
 /** If we die during a change, the session's messages wait this long. */
 const HOLD_MS = 30_000;
@@ -28,7 +28,7 @@ export class SessionChanges {
   async delete(key: string): Promise<void> {
     const { shelves, log } = this.#sessions;
     const journal = await this.#heldJournal(key);
-    if (journal === undefined && !this.#isFiled(key)) throw unknownSession(key);
+    if (journal === undefined && !this.#shelfWith(key)) throw unknownSession(key);
     await this.#whileVacant(key, journal, async () => {
       const homeAgent = parseJournal(journal ?? "").homeAgent;
       // Its first write may be under way, and taking the files' lock waits for that.
@@ -38,19 +38,30 @@ export class SessionChanges {
   }
 
   /** A session of that key is left alone, unless `replace` is set. */
-  async import(copy: SessionCopy, options: { replace: boolean; agentId?: string }): Promise<void> {
+  async import(copy: SessionCopy, { replace, agentId }: { replace: boolean; agentId?: string }): Promise<void> {
     const { key } = copy;
     const journal = await this.#heldJournal(key);
-    if (!options.replace && (journal !== undefined || this.#isFiled(key))) {
+    const refuseIfTaken = (): void => {
+      if (replace || (journal === undefined && !this.#shelfWith(key))) return;
       throw new KrillError("session_exists", `The session "${key}" exists already. Add --force to replace it.`);
-    }
-    const agentId = options.agentId ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key));
-    await this.#whileVacant(key, journal, () => this.#sessions.shelfOf(agentId).files.save(key, async () => copy));
+    };
+    refuseIfTaken();
+
+    const present = parseJournal(journal ?? "").homeAgent ?? this.#shelfWith(key)?.agentId;
+    const { files } = this.#sessions.shelfOf(
+      agentId ?? present ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key)),
+    );
+    await this.#whileVacant(key, journal, () =>
+      files.save(key, async () => {
+        refuseIfTaken(); // Again under the files' lock: two sources may have one key.
+        return copy;
+      }),
+    );
   }
 
-  #isFiled(key: string): boolean {
+  #shelfWith(key: string): Shelf | undefined {
     const { shelves, log } = this.#sessions;
-    return shelves.some(({ dir }) => filedUnder(dir, key, log));
+    return shelves.find(({ dir }) => filedUnder(dir, key, log));
   }
 
   async #heldJournal(key: string): Promise<string | undefined> {

@@ -1,13 +1,11 @@
 import { setImmediate as yieldToLoop } from "node:timers/promises";
 import { z } from "zod";
 import type { Glance } from "#actor";
-import { describeFiled, type FiledSession, listFolder } from "#archive";
+import { FILES_PER_TICK } from "#archive";
 import { cutCodePoints, type SessionScope } from "#protocol";
 import { parseJournal } from "#turn";
+import { type Entry, SessionIndex } from "./session-index.ts";
 import type { Sessions } from "./sessions.ts";
-
-/** Files are read synchronously, this many between two turns of the event loop. */
-const FILES_PER_TICK = 200;
 
 export const SessionRow = z.object({
   session_key: z.string(),
@@ -31,6 +29,8 @@ export interface ListOptions {
   limit: number;
   /** Looked for in the key, the aliases, the agent, the channel, the chat and the summary. */
   search?: string;
+  /** For a caller that lists again and again. */
+  index?: SessionIndex;
   signal?: AbortSignal;
   onProgress?: (done: number, total?: number) => void;
 }
@@ -42,7 +42,7 @@ interface Candidate {
 
 /** The newest sessions of both tiers. Files are opened newest first, and only until the page is full. */
 export async function listSessions(sessions: Sessions, options: ListOptions): Promise<SessionPage> {
-  const { limit, search = "", signal, onProgress } = options;
+  const { limit, search = "", index = new SessionIndex(), signal, onProgress } = options;
   const needle = search.trim().toLowerCase();
   const rows = new Map<string, SessionRow>();
   const consider = ({ row, aliases }: Candidate): boolean => {
@@ -57,15 +57,13 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
     if (candidate) consider(candidate);
   }
 
-  const agents = new Map(sessions.shelves.map(({ dir, agentId }) => [dir, agentId]));
-  const folders = await Promise.all([...agents.keys()].map((dir) => listFolder(dir, onProgress)));
-  const files = folders.flat().sort((a, b) => b.modifiedMs - a.modifiedMs);
+  const entries = await index.entries(sessions, onProgress);
   let taken = 0;
-  for (const [index, filed] of files.entries()) {
+  for (const [position, entry] of entries.entries()) {
     if (taken > limit) break;
-    if (index % FILES_PER_TICK === 0) await yieldToLoop(undefined, { signal });
-    onProgress?.(index, files.length);
-    const candidate = fromFiles(sessions, filed, agents.get(filed.dir) ?? "");
+    if (position % FILES_PER_TICK === 0) await yieldToLoop(undefined, { signal });
+    onProgress?.(position, entries.length);
+    const candidate = fromFiles(entry);
     if (candidate && consider(candidate)) taken++;
   }
 
@@ -90,8 +88,7 @@ function fromRedis({ status, journal, messages, activeMs }: Glance): Candidate |
   return { row, aliases: origin.route.aliases };
 }
 
-function fromFiles({ log }: Sessions, filed: FiledSession, agentId: string): Candidate | undefined {
-  const listing = describeFiled(filed, log);
+function fromFiles({ listing, agentId }: Entry): Candidate | undefined {
   if (!listing) return undefined;
   const { key, scope, messages, summary, updatedAt, aliases } = listing;
   const row: SessionRow = {

@@ -1,6 +1,7 @@
 // Reads a folder of sessions as a whole. Nothing here writes or locks, so the folder may be somebody else's.
-import { opendir } from "node:fs/promises";
+import { readdir } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
+import { setImmediate as yieldToLoop } from "node:timers/promises";
 import type { Logger } from "#telemetry";
 import { isMissing, statIfAny } from "./disk.ts";
 import { readLegacy } from "./legacy.ts";
@@ -9,6 +10,9 @@ import { locate, META_SUFFIX } from "./names.ts";
 import type { SessionListing } from "./session-files.ts";
 import type { Snapshot } from "./snapshot.ts";
 import { readTranscript } from "./transcript.ts";
+
+/** Files are read synchronously, this many between two turns of the event loop. */
+export const FILES_PER_TICK = 256;
 
 const SESSION_FILE = /^(.+?)(\.meta\.json|\.jsonl|\.json)$/s;
 
@@ -41,11 +45,12 @@ export function filedUnder(dir: string, key: string, log: Logger): FiledSession 
 
 /** Costs one `stat` a session and opens none, so that the newest of very many are found quickly. */
 export async function listFolder(dir: string, onFound?: (count: number) => void): Promise<FiledSession[]> {
-  const folder = await opendir(dir, { bufferSize: 1024 }).catch((error: unknown) => {
+  const files = await readdir(dir).catch((error: unknown) => {
     if (!isMissing(error)) throw error;
   });
   const found = new Map<string, FiledSession>();
-  for await (const { name: file } of folder ?? []) {
+  for (const [index, file] of (files ?? []).entries()) {
+    if (index % FILES_PER_TICK === 0) await yieldToLoop();
     const known = found.get(SESSION_FILE.exec(file)?.[1] ?? "");
     // JSONL files are newer than a legacy file of the same name.
     const filed = known && !known.legacy ? undefined : filedAt(join(dir, file));

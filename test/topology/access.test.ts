@@ -75,6 +75,18 @@ describe.runIf(await hasServerPrograms())("with the users of deploy/nats.conf", 
     rmSync(root, { recursive: true, force: true });
   });
 
+  it("lets a channel's client subscribe durably, and fetch an answer that it missed", async () => {
+    const chat = stack.chat(echo, { channel: "web" });
+    const [web, seen] = [await client(), [] as string[]];
+    const subscription = await web.subscribe(({ content }) => seen.push(content));
+    await chat.ask("once");
+
+    expect((await web.ask({ chat_id: chat.id, message_id: "m1", content: "once" })).content).toBe("echo once");
+    await expect.poll(() => seen).toEqual(["echo once"]);
+    await subscription.close();
+    await (await stack.nats.jetstreamManager()).consumers.delete("KRILL_OUTBOUND", "web");
+  });
+
   it("nobody gets in without a password", async () => {
     await expect(dial({ servers: `127.0.0.1:${server.port}` })).rejects.toThrow(/authorization/i);
   });

@@ -51,8 +51,8 @@ export async function importSessions(path: string, options: ImportOptions): Prom
       if (!copy || (copy.messages.length === 0 && !copy.summary && copy.key === filed.name && !copy.scope)) {
         throw new KrillError("not_a_session", `${join(filed.dir, filed.name)} holds no messages that can be read.`);
       }
-      // Under a new key it is another session, which must not answer to the old one's aliases.
-      const named = key && key !== copy.key ? { ...copy, key, aliases: [] } : copy;
+      // Under a new key it is another session, which must not answer to the old one's aliases or chat.
+      const named = key && key !== copy.key ? { ...copy, key, aliases: [], scope: undefined, extras: {} } : copy;
       await changes.import(named, { replace: force, agentId });
       return named.key;
     };

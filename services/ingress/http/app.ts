@@ -1,6 +1,6 @@
 import type { RequestListener } from "node:http";
 import { type FastifyReply, type FastifyRequest, fastify } from "fastify";
-import { DeadLetters } from "#admin";
+import { DeadLetters, SessionIndex } from "#admin";
 import { Exchanges } from "#bus";
 import { CONTROL_VERBS, KrillError } from "#protocol";
 import type { HttpPort, Runtime } from "#service";
@@ -18,7 +18,7 @@ const MAX_JSON_BYTES = 32 * 2 ** 20;
 export async function createApp(runtime: Runtime, port: HttpPort, control: Control): Promise<RequestListener> {
   const { bus, settings, draining } = runtime;
   const exchanges = new Exchanges(bus.nats, (verb, request) => control.handle(verb, request) as Promise<never>);
-  const api: Api = { runtime, control, exchanges, dead: new DeadLetters(bus.nats) };
+  const api: Api = { runtime, control, exchanges, dead: new DeadLetters(bus.nats), index: new SessionIndex() };
 
   const fail = (error: unknown, request: FastifyRequest, reply: FastifyReply): void => {
     if (reply.raw.destroyed) return; // The caller hung up, which is what failed.

@@ -33,9 +33,9 @@ export const operatorRoutes = [
     summary: "List sessions, newest first",
     query: z.object({ search: z.string().max(1024).optional(), limit }),
     replies: { 200: [SessionPage] },
-    handle({ runtime }, { query, signal }) {
+    handle({ runtime, index }, { query, signal }) {
       const { settings, log, redis } = withRedis(runtime);
-      return listSessions(new Sessions(settings.current.config, log, redis), { ...query, signal });
+      return listSessions(new Sessions(settings.current.config, log, redis), { ...query, index, signal });
     },
   }),
   route({

@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from "fastify";
 import type { z } from "zod";
-import type { DeadLetters } from "#admin";
+import type { DeadLetters, SessionIndex } from "#admin";
 import type { Exchanges } from "#bus";
 import type { Runtime } from "#service";
 import type { Control } from "../control.ts";
@@ -11,6 +11,7 @@ export interface Api {
   control: Control;
   exchanges: Exchanges;
   dead: DeadLetters;
+  index: SessionIndex;
 }
 
 export interface Call<Params, Query, Body> {
