@@ -2,7 +2,6 @@ import type { HeldJob } from "#actor";
 import { type ToolResult, toolError } from "#protocol";
 import { sessionToken } from "#routing";
 import { persist, type Runtime } from "#service";
-import { observeTool } from "#telemetry";
 import type { ToolOutcome } from "#tools";
 import { asRoot, OUTCOME_UNKNOWN, type ToolJob } from "#turn";
 import { SubTurnRequests } from "./subturn-requests.ts";
@@ -36,9 +35,7 @@ export async function runCall(runtime: Runtime, bench: Workbench, job: HeldJob<C
   }
 
   const began = performance.now();
-  const observed = observeTool({ ...job.data, trace: job.data.origin.trace }, tool, job.data.modelCallId);
   const { later, ...result } = await runWatched(runtime, bench, job);
-  observed(result);
   if (later) await persist(log, "note background work", () => job.update({ ...job.data, background: true }));
   await answer(result, performance.now() - began);
   if (!later) return;

@@ -4,6 +4,7 @@ import { Launcher, toolRoot } from "#isolation";
 import { MediaStore } from "#media";
 import { sessionToken } from "#routing";
 import { HEARTBEAT_MS, persist, publishCatalog, type Runtime } from "#service";
+import { observeTool } from "#telemetry";
 import { Toolbox, type ToolContext, type ToolOutcome } from "#tools";
 import type { ToolJob } from "#turn";
 
@@ -39,7 +40,7 @@ export async function openWorkbench(runtime: Runtime, settings: Settings): Promi
   };
 }
 
-export function runTool(
+export async function runTool(
   { settings, toolbox }: Workbench,
   job: ToolJob,
   powers: Pick<ToolContext, "signal" | "spawnSubTurn">,
@@ -47,7 +48,8 @@ export function runTool(
   const { origin, sessionKey, turnId, modelCallId } = job;
   const agent = resolveAgent(settings.config, origin.route.agentId);
   const root = toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey));
-  return toolbox.run(job.tool, job.arguments, {
+  const observed = observeTool({ trace: origin.trace, turnId }, job.tool, modelCallId);
+  const outcome = await toolbox.run(job.tool, job.arguments, {
     agent,
     root,
     sessionKey,
@@ -56,6 +58,8 @@ export function runTool(
     context: origin.context,
     ...powers,
   });
+  observed(outcome);
+  return outcome;
 }
 
 /** Declines if the operator has put a tool of their own in the built-in one's place. */

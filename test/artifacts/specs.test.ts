@@ -11,7 +11,7 @@ describe("the specs", () => {
     ["asyncapi", asyncApi],
     ["openapi", openApi],
   ])("docs/%s.json is current; if not, run `npm run specs`", (name, generate) => {
-    expect(JSON.parse(committed(name))).toEqual(generate());
+    expect(JSON.parse(committed(name))).toEqual(JSON.parse(JSON.stringify(generate())));
   });
 
   it("the AsyncAPI parser reads the subjects", async () => {
