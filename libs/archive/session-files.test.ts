@@ -216,7 +216,7 @@ describe("save", () => {
           firstSeq = visibleFrom;
         }
       }),
-      { numRuns: 40 },
+      { seed: 1, numRuns: 40 },
     );
   });
 

@@ -63,6 +63,7 @@ describe("a stream", () => {
         const reply = read(...starts.map((start, index) => stream.slice(start, starts[index + 1])));
         expect(reply).toMatchObject({ content: "a\u2028b", usage: { total_tokens: 5 } });
       }),
+      { seed: 1 },
     );
   });
 
