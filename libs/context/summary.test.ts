@@ -37,6 +37,7 @@ it("summarises a longer history in halves, and merges them with the earlier summ
 });
 
 it("leaves out oversized messages, and notes that", async () => {
+  const history = [{ role: "user", content: "x".repeat(9000) }, ...chat(8)];
   const { prompts, outcome } = await run({ history });
   expect(prompts.join()).not.toMatch(/xxx/);
   expect(outcome).toMatchObject({ omittedOversized: true, summary: expect.stringContaining("too large") });
