@@ -6,26 +6,32 @@ import { fileURLToPath } from "node:url";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 
+/** Each lists the Lua that it replaces. */
 export const MUTANTS = {
-  "no-fencing": { from: 'return actor.status == "running" and actor.fence == fence', to: "return true" },
-  "no-tool-journal": { from: "runs = runs + 1", to: "runs = 1" },
+  "no-fencing": [
+    ['return actor.status == "running" and actor.fence == fence', "return true"],
+    // The check for lost writes would stop most stale writers too.
+    ['if not follows or redis.call("LLEN", mailbox) < known then', "if false then"],
+  ],
+  "no-tool-journal": [["runs = runs + 1", "runs = 1"]],
 };
 
 export function buildMutant(name: keyof typeof MUTANTS) {
-  const { from, to } = MUTANTS[name];
   const dir = mkdtempSync(join(tmpdir(), "krill-mutant-"));
   const remove = () => rmSync(dir, { recursive: true, force: true });
   for (const part of ["dist", "package.json"]) cpSync(join(ROOT, part), join(dir, part), { recursive: true });
   symlinkSync(join(ROOT, "node_modules"), join(dir, "node_modules"), "junction");
 
-  const scripts = readdirSync(join(dir, "dist"), { recursive: true, encoding: "utf8" })
-    .filter((file) => file.endsWith(".lua"))
-    .map((file) => join(dir, "dist", file))
-    .filter((path) => readFileSync(path, "utf8").includes(from));
-  if (scripts.length === 0) {
-    remove();
-    throw new Error(`No script holds "${from}". Update the mutant ${name}.`);
+  const folder = join(dir, "dist/libs/actor/lua");
+  for (const [from, to] of MUTANTS[name]) {
+    const script = readdirSync(folder)
+      .map((file) => join(folder, file))
+      .find((path) => readFileSync(path, "utf8").includes(from));
+    if (!script) {
+      remove();
+      throw new Error(`No script holds "${from}". Update the mutant ${name}.`);
+    }
+    writeFileSync(script, readFileSync(script, "utf8").replace(from, to));
   }
-  for (const path of scripts) writeFileSync(path, readFileSync(path, "utf8").replace(from, to));
   return { bin: join(dir, "dist", "krill.js"), remove };
 }
