@@ -9,6 +9,7 @@ export default defineConfig({
     include: ["{libs,services,scripts,test}/**/*.test.ts"],
     globalSetup: "test/support/global-setup.ts",
     maxWorkers: 2,
+    isolate: false, // Loading the libs again for each file would cost a tenth of the run.
     testTimeout: 60_000,
     hookTimeout: 120_000,
     expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 20 } },

@@ -1,10 +1,11 @@
-// Compiles the source into dist/ and copies the files that the compiler does not know.
+// Compiles the source into dist/, copies the files that the compiler does not know, and bundles the command.
 // Types are checked by `npm run typecheck`, not here.
 import { execFileSync } from "node:child_process";
-import { chmodSync, cpSync, existsSync, statSync, writeFileSync } from "node:fs";
+import { chmodSync, cpSync, statSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { bundle } from "./bundle.mjs";
 
 const ASSET = /\.(lua|html|css|svg|js)$/;
 
@@ -14,11 +15,12 @@ execFileSync(process.execPath, [compiler, "--noCheck"], { stdio: "inherit" });
 // The console runs in a browser, and takes only types from the libs.
 execFileSync(process.execPath, [compiler, "--noCheck", "--noResolve", "-p", "services/console"], { stdio: "inherit" });
 
-for (const folder of ["libs", "services"].filter(existsSync)) {
+for (const folder of ["libs", "services"]) {
   cpSync(folder, join("dist", folder), {
     recursive: true,
     filter: (path) => ASSET.test(path) || statSync(path).isDirectory(),
   });
 }
-if (existsSync("dist/krill.js")) chmodSync("dist/krill.js", 0o755);
+await bundle();
+chmodSync("dist/krill.js", 0o755);
 writeFileSync("dist/.built", "");
