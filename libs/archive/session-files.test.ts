@@ -2,11 +2,14 @@ import fs from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import fc from "fast-check";
-import { describe, expect, it, onTestFinished, vi } from "vitest";
+import { afterAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { sha256 } from "#protocol";
 import { SessionFiles } from "./index.ts";
 
 // Spied on, so that tests can count what an operation reads.
+// Test files share their modules, and this one needs its own for the spies to be in them.
+vi.hoisted(() => vi.resetModules());
+afterAll(() => vi.resetModules());
 vi.mock("node:fs", { spy: true });
 vi.mock("node:fs/promises", { spy: true });
 const spied = { ...(await import("node:fs")), ...(await import("node:fs/promises")) };

@@ -29,6 +29,7 @@ export class Bus {
   readonly nats: NatsConnection;
   readonly jetstream: JetStreamClient;
   readonly #options: BusOptions;
+  readonly #pendingEvents: [subject: string, body: string][] = [];
   #maxBytes = 0;
 
   constructor(nats: NatsConnection, options: BusOptions) {
@@ -67,6 +68,7 @@ export class Bus {
   }
 
   async send(message: OutboundMessage): Promise<void> {
+    this.flushEvents();
     for (const part of splitToFit(message, this.maxBytes)) {
       await this.#store(subjects.outbound(part.channel), part.id, JSON.stringify(part));
     }
@@ -80,7 +82,10 @@ export class Bus {
     await this.#store(subjects.dead(channel), id, JSON.stringify(kept));
   }
 
-  /** Returns the event as it was published: without secrets, and with its texts cut if it is too large. */
+  /**
+   * Publishes an event at the end of this turn of the event loop, in one write with the others, or before the next
+   * outbound message or delta. Returns it as it goes out: without secrets, and with its texts cut if it is too large.
+   */
   event(sessionToken: string, event: RuntimeEvent): RuntimeEvent {
     const { redact } = this.#options;
     const withPayload = (filter: (value: unknown) => unknown): string =>
@@ -92,18 +97,25 @@ export class Bus {
     if (body.length * 3 > this.maxBytes && Buffer.byteLength(body) > this.maxBytes) {
       body = withPayload((value) => (typeof value === "string" ? cutBytes(redact(value), CUT_STRING_BYTES) : value));
     }
-    this.cast(subjects.events(sessionToken, event.kind), body);
+    if (this.#pendingEvents.push([subjects.events(sessionToken, event.kind), body]) === 1) {
+      setImmediate(() => this.flushEvents());
+    }
     return body === plain ? event : JSON.parse(body);
   }
 
+  flushEvents(): void {
+    for (const [subject, body] of this.#pendingEvents.splice(0)) this.cast(subject, body);
+  }
+
   delta(channel: string, delta: Delta): void {
+    this.flushEvents();
     this.cast(subjects.deltas(channel), JSON.stringify(delta));
   }
 
   /** Publishes with no guarantee, and never throws. */
   cast(subject: string, body: string): void {
     try {
-      this.nats.publish(subject, body);
+      this.nats.publish(subject, Buffer.from(body)); // The library's own encoder allocates for each string.
     } catch {
       // Too large, or the connection is closing. Whoever needs the news also finds it in Redis.
     }

@@ -64,25 +64,26 @@ const repairs = new WeakMap<ChatMessage, ChatMessage>();
 function repaired(message: ChatMessage): ChatMessage {
   let result = repairs.get(message);
   if (!result) {
-    result = wellFormed(message);
-    const { tool_calls, ...rest } = result;
-    if (tool_calls)
-      result =
-        result.role === "assistant" && tool_calls.length > 0
-          ? { ...rest, tool_calls: tool_calls.map(legalCall) }
-          : rest;
+    result = withLegalCalls(wellFormed(message));
     repairs.set(message, result);
   }
   return result;
 }
 
+/** Like the other repairs, it returns a sound message itself, so that what is remembered about it still applies. */
+function withLegalCalls(message: ChatMessage): ChatMessage {
+  if (!message.tool_calls) return message;
+  const { tool_calls: stored, ...rest } = message;
+  if (message.role !== "assistant" || stored.length === 0) return rest;
+  const tool_calls = stored.map(legalCall);
+  return tool_calls.every((call, index) => call === stored[index]) ? message : { ...rest, tool_calls };
+}
+
 function legalCall(call: ToolCall): ToolCall {
   const name = call.function.name.replace(/[^\w-]/g, "_").slice(0, 64) || "unnamed_tool";
-  return {
-    ...call,
-    type: "function",
-    function: { ...call.function, name, arguments: objectJson(call.function.arguments) },
-  };
+  const args = objectJson(call.function.arguments);
+  if (call.type === "function" && name === call.function.name && args === call.function.arguments) return call;
+  return { ...call, type: "function", function: { ...call.function, name, arguments: args } };
 }
 
 function objectJson(text: string): string {
@@ -98,14 +99,14 @@ function objectJson(text: string): string {
 
 /** Replaces lone surrogates at any depth. Returns `value` itself if it has none. */
 function wellFormed<T>(value: T): T {
+  if (isWellFormed(value)) return value;
   if (typeof value === "string") return value.toWellFormed() as T;
-  if (typeof value !== "object" || value === null) return value;
-  let changed = false;
-  const entries = Object.entries(value).map(([key, item]) => {
-    const entry = [key.toWellFormed(), wellFormed(item)];
-    changed ||= entry[0] !== key || !Object.is(entry[1], item);
-    return entry;
-  });
-  if (!changed) return value;
-  return Array.isArray(value) ? (entries.map(([, item]) => item) as T) : Object.fromEntries(entries);
+  if (Array.isArray(value)) return value.map(wellFormed) as T;
+  return Object.fromEntries(Object.entries(value as object).map(wellFormed)) as T;
+}
+
+function isWellFormed(value: unknown): boolean {
+  if (typeof value === "string") return value.isWellFormed();
+  if (typeof value !== "object" || value === null) return true;
+  return Object.keys(value).every(isWellFormed) && Object.values(value).every(isWellFormed);
 }

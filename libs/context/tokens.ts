@@ -20,8 +20,11 @@ function bytes(text = ""): number {
 const sizes = new WeakMap<object, number>();
 
 function remembered<T extends object>(item: T, measure: (item: T) => number): number {
-  const size = sizes.get(item) ?? measure(item);
-  sizes.set(item, size);
+  let size = sizes.get(item);
+  if (size === undefined) {
+    size = measure(item);
+    sizes.set(item, size);
+  }
   return size;
 }
 

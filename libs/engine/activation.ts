@@ -155,10 +155,12 @@ export class Activation {
     return true;
   }
 
-  #commitOf({ appended, effects, events: _, ...change }: Draft): Commit {
+  #commitOf(draft: Draft): Commit {
+    const { appended, effects, taken, dequeued, base, keep, awaiting, edited, cleared, progressed } = draft;
     const { skip, settled, state } = this.session;
+    const busy = state.turn !== undefined;
     return {
-      change: { ...change, skip, settled, busy: state.turn !== undefined },
+      change: { taken, dequeued, base, keep, awaiting, edited, cleared, progressed, skip, settled, busy },
       journal: JSON.stringify(state),
       outbox: effects.length > 0 ? JSON.stringify(effects) : "",
       appended: appended.map((message) => JSON.stringify(message)),

@@ -8,14 +8,17 @@ import { emit, parseJournal, Session } from "#turn";
 import type { Kit } from "./kit.ts";
 import { addChore } from "./outbox.ts";
 
-/** Turns that end within this time of each other reach the files in one write. */
+/** A session is written once no turn has ended for this long, so a run of quick turns reaches the files in one write. */
 const WRITE_BEHIND_MS = 1000;
+/** A session that never pauses is written this often. */
+const LONGEST_BEHIND_MS = 10_000;
 
 /** Writes sessions from Redis to their files, behind the turns and without their lock. */
 export class Archiver {
   readonly #runtime: Runtime;
   readonly #kits: Reloadable<Kit>;
-  readonly #due = new Set<string>();
+  /** When each session that awaits its write last changed. */
+  readonly #editedAt = new Map<string, number>();
 
   constructor(runtime: Runtime, kits: Reloadable<Kit>) {
     this.#runtime = runtime;
@@ -27,13 +30,13 @@ export class Archiver {
    * it the write, to another worker. If a write is due already, its job stands for both.
    */
   async saveSoon(actor: string): Promise<void> {
-    if (this.#due.has(actor)) return;
-    const { draining, log } = this.#runtime;
-    this.#due.add(actor);
-    await sleep(WRITE_BEHIND_MS, undefined, { signal: draining }).catch(() => {});
-    this.#due.delete(actor);
+    const isDue = this.#editedAt.has(actor);
+    this.#editedAt.set(actor, performance.now());
+    if (isDue) return;
+    await this.#pause(actor);
+    this.#editedAt.delete(actor);
     await this.save(actor).catch(() =>
-      persist(log, "queue an archive write", () =>
+      persist(this.#runtime.log, "queue an archive write", () =>
         addChore(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
     );
@@ -70,6 +73,16 @@ export class Archiver {
       throw error;
     }
     if (saved) await store.markSaved(actor, saved, Math.ceil(config.krill.idle_evict_sec * 1000));
+  }
+
+  async #pause(actor: string): Promise<void> {
+    const { draining } = this.#runtime;
+    const latest = performance.now() + LONGEST_BEHIND_MS;
+    while (!draining.aborted) {
+      const ms = Math.min((this.#editedAt.get(actor) ?? 0) + WRITE_BEHIND_MS, latest) - performance.now();
+      if (ms < 1) return;
+      await sleep(Math.ceil(ms), undefined, { signal: draining }).catch(() => {});
+    }
   }
 
   async #announce(actor: string, Message: string): Promise<void> {

@@ -1,4 +1,4 @@
-import OpenAI, { APIConnectionTimeoutError, APIError } from "openai";
+import OpenAI, { APIConnectionTimeoutError, APIError, type ClientOptions } from "openai";
 import { z } from "zod";
 import type { ModelEndpoint } from "#config";
 import { errorText, type ModelReply } from "#protocol";
@@ -15,6 +15,18 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const Transcript = z.object({ text: z.string() });
 
 class Client extends OpenAI {
+  readonly #fetch: typeof fetch;
+
+  constructor(options: ClientOptions & { fetch: typeof fetch }) {
+    super(options);
+    this.#fetch = options.fetch;
+  }
+
+  /** The stock time-out ends at the headers. `withDeadline` covers the whole exchange, through `init.signal`. */
+  override fetchWithTimeout(url: string | URL | Request, init: RequestInit | undefined): Promise<Response> {
+    return this.#fetch(url, init);
+  }
+
   /** The stock error keeps only a top-level `error` field, and many providers explain themselves elsewhere. */
   protected override makeStatusError(
     status: number,
@@ -101,9 +113,8 @@ export class OpenAiCaller {
         organization: null,
         project: null,
         adminAPIKey: null,
-        // The client's waits cannot be aborted and its time-out ends at the headers, so we do both.
+        // The client's waits cannot be aborted, so retrying is ours.
         maxRetries: 0,
-        timeout: LONGEST_TIMER_MS,
         logLevel: "off",
         fetch: leanFetch(proxy),
       });

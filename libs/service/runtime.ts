@@ -85,6 +85,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     consumer: (slots, handle) => new Consumer({ redis, log, slots, handle, lockMs: lock_sec * 1000 }),
     async close(): Promise<void> {
       await fleet.leave();
+      bus.flushEvents();
       if (bus.connected) await nats.flush().catch(() => {});
       await nats.close();
       redis.disconnect();

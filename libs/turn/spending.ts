@@ -6,19 +6,24 @@ export interface Failure {
   message: string;
 }
 
+interface Allowance extends Failure {
+  left: number;
+}
+
 function today(session: Session): string {
   return new Date(session.world.now()).toISOString().slice(0, 10);
 }
 
-function spentToday(session: Session): number {
-  const { spent } = session.state.preferences;
-  return spent?.day === today(session) ? spent.tokens : 0;
+function spentOn(day: string, { state }: Session): number {
+  const { spent } = state.preferences;
+  return spent?.day === day ? spent.tokens : 0;
 }
 
 /** Counts tokens against the day, and against the turn they were used for if it is still open. */
 export function spend(session: Session, usage: Usage, turnId?: string): void {
   const total = usage.total_tokens || usage.prompt_tokens + usage.completion_tokens;
-  session.state.preferences.spent = { day: today(session), tokens: spentToday(session) + total };
+  const day = today(session);
+  session.state.preferences.spent = { day, tokens: spentOn(day, session) + total };
   const { turn } = session.state;
   if (!turn || turn.id !== turnId) return;
   turn.usage = {
@@ -29,37 +34,27 @@ export function spend(session: Session, usage: Usage, turnId?: string): void {
 }
 
 /** Each limit on this actor's tokens, with how many it leaves. */
-function allowances(session: Session): (Failure & { left: number })[] {
+function allowances(session: Session): Allowance[] {
   const { task, turn } = session.state;
-  const { tokens_per_turn, tokens_per_session_per_day } = session.config.krill.limits;
+  const { tokens_per_turn: perTurn, tokens_per_session_per_day: perDay } = session.config.krill.limits;
   const used = turn?.usage.total_tokens ?? 0;
-  const caps = task
-    ? [
-        [
-          "subturn_token_limit",
-          task.tokenLimit,
-          used,
-          "The SubTurn",
-          "agents.defaults.subturn.default_token_budget",
-        ] as const,
-      ]
-    : [
-        ["turn_token_limit", tokens_per_turn, used, "This turn", "krill.limits.tokens_per_turn"] as const,
-        [
-          "daily_token_limit",
-          tokens_per_session_per_day,
-          spentToday(session),
-          "Today (UTC) this session",
-          "krill.limits.tokens_per_session_per_day",
-        ] as const,
-      ];
-  return caps
-    .filter(([, limit]) => limit > 0)
-    .map(([code, limit, spent, who, setting]) => ({
-      code,
-      left: limit - spent,
-      message: `${who} used ${spent} tokens, and its limit is ${limit}. Ask for less, or raise ${setting}.`,
-    }));
+  const allowance = (code: string, who: string, spent: number, limit: number, setting: string): Allowance => ({
+    code,
+    left: limit - spent,
+    message: `${who} used ${spent} tokens, and its limit is ${limit}. Ask for less, or raise ${setting}.`,
+  });
+
+  if (task) {
+    const setting = "agents.defaults.subturn.default_token_budget";
+    return task.tokenLimit > 0 ? [allowance("subturn_token_limit", "The SubTurn", used, task.tokenLimit, setting)] : [];
+  }
+  const all: Allowance[] = [];
+  if (perTurn > 0) all.push(allowance("turn_token_limit", "This turn", used, perTurn, "krill.limits.tokens_per_turn"));
+  if (perDay > 0) {
+    const [spent, setting] = [spentOn(today(session), session), "krill.limits.tokens_per_session_per_day"];
+    all.push(allowance("daily_token_limit", "Today (UTC) this session", spent, perDay, setting));
+  }
+  return all;
 }
 
 export function exhaustedLimit(session: Session): Failure | undefined {
