@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Job, Worker } from "bullmq";
-import { errorText } from "#protocol";
+import { errorText, KrillError } from "#protocol";
 import type { Logger } from "#telemetry";
-import { queueOptions } from "./queues.ts";
+import { JOB_FORMAT, queueOptions } from "./queues.ts";
 import type { RedisClient } from "./redis.ts";
 import { Slots } from "./slots.ts";
 
@@ -127,6 +127,8 @@ export class Consumer<Data> {
     try {
       if (this.#closing) {
         settled = job.moveToWait(token);
+      } else if (job.name !== JOB_FORMAT) {
+        throw new KrillError("format_too_new", `The job has format ${job.name}. Upgrade this worker to run it.`);
       } else {
         await handle({ data: job.data, freeSlot, retakeSlot, stillHeld, update: (data) => job.updateData(data) });
         settled = job.moveToCompleted(undefined, token, false);

@@ -3,6 +3,9 @@ import type { RedisClient } from "./redis.ts";
 
 const SHARD_REGISTRY = "krill:shards";
 
+/** Each job is named for the format of its data. A worker leaves a job of any other to a build that can read it. */
+export const JOB_FORMAT = "v1";
+
 export const QUEUES = {
   shard: (index: number): string => `turns-${index}`,
   /** Aborts and time-outs, which must not wait for a slot. */
@@ -36,7 +39,7 @@ export class Queues {
   }
 
   async add(name: string, id: string, data: unknown, options: Pick<JobsOptions, "delay"> = {}): Promise<void> {
-    await this.#queue(name).add("job", data, { jobId: id, ...options });
+    await this.#queue(name).add(JOB_FORMAT, data, { jobId: id, ...options });
   }
 
   async remove(name: string, id: string): Promise<void> {
