@@ -1,11 +1,10 @@
 // Krill beside the bare loop and three durable runtimes. The systems take turns, round by round, so that a slow
 // minute of the machine falls on all of them.
-import { type Model, measure, median, printTable, type System, spread } from "./harness.ts";
+import { type Model, measure, median, printTable, type System, spread, warmUp } from "./harness.ts";
 import { startInProcess, startKrill, startRestate, startWithPostgres } from "./systems.ts";
 import { memoryMb } from "./usage.ts";
 
 const ALONE = { sessions: 20, concurrency: 1 };
-const TOGETHER = { sessions: 128, concurrency: 64 };
 
 export async function compare(model: Model, { rounds, peers }: { rounds: number; peers: boolean }) {
   const krill = await startKrill(model.url());
@@ -27,16 +26,17 @@ export async function compare(model: Model, { rounds, peers }: { rounds: number;
     system,
     alone: [] as any[],
     together: [] as any[],
+    load: {},
     memory: 0,
   }));
 
-  for (let round = 0; round <= rounds; round++) {
-    console.error(round === 0 ? "Warming up" : `Round ${round} of ${rounds}`);
+  console.error("Warming up");
+  for (const result of results) result.load = await warmUp(result.system);
+  for (let round = 1; round <= rounds; round++) {
+    console.error(`Round ${round} of ${rounds}`);
     for (const result of results) {
-      const together = await measure(result.system, round === 0 ? { ...TOGETHER, sessions: 256 } : TOGETHER);
+      result.together.push(await measure(result.system, result.load));
       result.memory = memoryMb(Object.values(result.system.pids), "Pss");
-      if (round === 0) continue;
-      result.together.push(together);
       result.alone.push(await measure(result.system, ALONE));
     }
   }

@@ -1,13 +1,13 @@
-// How Krill's cost grows with workers, turns in flight, stored sessions, history and shards, and what it costs idle.
+// How Krill's cost grows with a turn's path, workers, turns in flight, stored sessions, history and shards, and what it costs idle.
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { sha256 } from "#protocol";
-import { type Model, measure, median, printTable, spread } from "./harness.ts";
+import { type Model, measure, median, printTable, spread, warmUp } from "./harness.ts";
 import { startKrill } from "./systems.ts";
 import { cpuMs, memoryMb } from "./usage.ts";
 
-const LOAD = { sessions: 128, concurrency: 64 };
+const LOAD = { sessions: 64 };
 const keyOf = (chat: string) => `sk_v1_${sha256(`v=1|agent=main|channel=bench|account=default|chat=direct:${chat}`)}`;
 
 /** Writes a session as PicoClaw would, with all but its last `visible` lines skipped. */
@@ -26,13 +26,13 @@ async function variants(
   title: string,
   rounds: number,
   systems: Record<string, any>,
-  load: (round: number) => object = () => LOAD,
+  load: (round: number, index: number) => object = () => LOAD,
 ) {
   const cpu = Object.keys(systems).map((): number[] => []);
-  for (const system of Object.values(systems)) await measure(system, { ...LOAD, sessions: 256 });
+  for (const system of Object.values(systems)) await warmUp(system);
   for (let round = 0; round < rounds; round++) {
     for (const [index, system] of Object.values(systems).entries())
-      cpu[index].push((await measure(system, load(round))).cpu);
+      cpu[index].push((await measure(system, load(round, index))).cpu);
   }
   for (const system of Object.values(systems)) await system.close();
   const rows = Object.keys(systems).map((name, index) => [
@@ -50,6 +50,17 @@ async function each(values: number[], start: (value: number) => Promise<any>) {
 }
 
 export const GROWTH: Record<string, (model: Model, options: { rounds: number }) => Promise<void>> = {
+  /** The comparison's workload takes two short cuts that real chats often do not. */
+  async paths(model, { rounds }) {
+    const systems = {
+      "Quick succession, read_file": await startKrill(model.url()),
+      "Quick succession, append_file": await startKrill(model.url("append")),
+      "Pauses of 1.5 s, read_file": await startKrill(model.url()),
+    };
+    const paused = { sessions: 128, turns: 5, pauseMs: 1500 };
+    await variants("Paths through a turn", rounds, systems, (_round, index) => (index === 2 ? paused : LOAD));
+  },
+
   async workers(model) {
     const SLOTS = 16;
     const rates: number[] = [];
@@ -68,20 +79,25 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
 
   async "in-flight"(model) {
     const rows: (string | number)[][] = [];
-    for (const sessions of [2000, 5000]) {
-      const krill = await startKrill(model.url(5000), { defaults: { max_parallel_turns: sessions } });
+    // A slow machine cannot start 5,000 turns before the first ones end, so the second row has a slower model.
+    for (const [sessions, modelSec] of [
+      [3000, 5],
+      [5000, 60],
+    ]) {
+      const krill = await startKrill(model.url(modelSec * 1000), { defaults: { max_parallel_turns: sessions } });
       await model.report();
-      const { p50 } = await measure(krill, { sessions, turns: 3 });
+      const { p50 } = await measure(krill, { sessions, turns: modelSec === 5 ? 2 : 1 });
       rows.push([
         sessions,
-        (await model.report()).mostWaiting,
+        modelSec,
+        (await model.report()).mostOpen,
         (p50 / 1000).toFixed(1),
         memoryMb([krill.pids["turn-worker"]], "VmHWM").toFixed(0),
       ]);
       await krill.close();
     }
-    printTable("Turns in flight on one worker, with a 5 s model", [
-      ["Sessions", "Most model calls at once", "Median turn, s", "Worker's peak memory, MB"],
+    printTable("Turns in flight on one worker", [
+      ["Sessions", "Model, s", "Most turns open at once", "Median turn, s", "Worker's peak memory, MB"],
       ...rows,
     ]);
   },

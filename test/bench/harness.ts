@@ -7,6 +7,9 @@ import { cpuMs } from "./usage.ts";
 export const TURNS_PER_SESSION = 10;
 /** Long enough for work that follows a turn, such as Krill's archive write, to be counted. */
 const SETTLE_MS = 1500;
+const TOGETHER = 64;
+const WARM_UP_SEC = 30;
+const ROUND_SEC = 8;
 
 export interface System {
   name: string;
@@ -35,8 +38,8 @@ export async function startScript(path: string, setup: object = {}, env: object 
 export async function startModel() {
   const { child, greeting: port } = await startScript("model.mjs");
   return {
-    url: (delayMs = 0) => `http://127.0.0.1:${port}/${delayMs ? `${delayMs}/` : ""}v1`,
-    /** The first request it ever had, and the most that it has held at once since it was last asked. */
+    url: (manner: number | "append" = 0) => `http://127.0.0.1:${port}/${manner}/v1`,
+    /** The first request it ever had, and the most turns that were open at once since it was last asked. */
     report: () => child.send("report") && nextMessage(child),
     close: () => child.kill(),
   };
@@ -51,11 +54,11 @@ let runs = 0;
 
 export async function measure(
   system: System,
-  { sessions, concurrency = sessions, turns = TURNS_PER_SESSION, name = `run${++runs}` }: any,
+  { sessions, concurrency = sessions, turns = TURNS_PER_SESSION, pauseMs = 0, name = `run${++runs}` }: any,
 ) {
   const cpuByRole = () => Object.entries(system.pids).map(([role, pid]) => [role, cpuMs([pid])] as const);
   const before = Object.fromEntries(cpuByRole());
-  system.runner.send({ name, sessions, turns, concurrency });
+  system.runner.send({ name, sessions, turns, concurrency, pauseMs });
   const { latencies, seconds } = await nextMessage(system.runner);
   await sleep(SETTLE_MS);
   const shares = cpuByRole().map(([role, ms]) => [role, (ms - before[role]) / latencies.length] as const);
@@ -66,6 +69,16 @@ export async function measure(
     cpu: shares.reduce((sum, [, ms]) => sum + ms, 0),
     cpuByRole: Object.fromEntries(shares),
   };
+}
+
+/** Runs 64 sessions at a time for about `WARM_UP_SEC`, and returns a load that takes the system about `ROUND_SEC`. */
+export async function warmUp(system: System) {
+  let perSecond = 0;
+  for (const end = Date.now() + WARM_UP_SEC * 1000; Date.now() < end; ) {
+    ({ perSecond } = await measure(system, { sessions: TOGETHER }));
+  }
+  const waves = Math.max(Math.round((ROUND_SEC * perSecond) / (TOGETHER * TURNS_PER_SESSION)), 1);
+  return { sessions: waves * TOGETHER, concurrency: TOGETHER };
 }
 
 /** A median with its range. */

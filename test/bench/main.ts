@@ -8,7 +8,7 @@ import { chart } from "./chart.ts";
 import { compare } from "./compare.ts";
 import { GROWTH } from "./growth.ts";
 import { here, startModel } from "./harness.ts";
-import { fetchPostgres } from "./systems.ts";
+import { findPostgres } from "./systems.ts";
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -25,7 +25,7 @@ const options = { rounds: Number(values.rounds), peers: parts.includes("compare"
 // Fetch what is needed, then run again where there is only loopback: Restate's server would look for updates.
 if (!process.env.BENCH_ISOLATED) {
   for (const kind of ["redis", "nats"] as const) await serverProgram(kind, console.error);
-  if (options.peers) await fetchPostgres();
+  if (options.peers) await findPostgres();
   if (options.peers && !existsSync(here("peers/node_modules"))) {
     execFileSync("npm", ["ci", "--ignore-scripts", "--no-audit", "--no-fund"], {
       cwd: here("peers"),

@@ -1,11 +1,12 @@
 // The scripted model, in a process of its own so that its CPU counts against no system. It asks for read_file, and
 // answers once it has the result. `/v1/chat/completions` replies at once, `/500/v1/...` after 500 ms.
+// With `/append/` in the path it asks for append_file instead.
 import { createServer } from "node:http";
 import { ANSWER } from "./workload.mjs";
 
 let calls = 0;
-let waiting = 0;
-let mostWaiting = 0;
+let openTurns = 0;
+let mostOpen = 0;
 let first;
 
 const server = createServer((request, response) => {
@@ -17,7 +18,9 @@ const server = createServer((request, response) => {
     const call = {
       id: `call_${++calls}`,
       type: "function",
-      function: { name: "read_file", arguments: '{"path":"notes.txt"}' },
+      function: request.url.includes("/append/")
+        ? { name: "append_file", arguments: '{"path":"log.txt","content":"x"}' }
+        : { name: "read_file", arguments: '{"path":"notes.txt"}' },
     };
     const hasResult = body.lastIndexOf('"role":"tool"') > body.lastIndexOf('"role":"user"');
     const message = hasResult
@@ -32,10 +35,10 @@ const server = createServer((request, response) => {
       usage: { prompt_tokens: tokens, completion_tokens: 10, total_tokens: tokens + 10 },
     });
     const send = () => {
-      waiting--;
+      if (hasResult) openTurns--;
       response.writeHead(200, { "content-type": "application/json", "content-length": reply.length }).end(reply);
     };
-    mostWaiting = Math.max(mostWaiting, ++waiting);
+    if (!hasResult) mostOpen = Math.max(mostOpen, ++openTurns);
     const delay = Number(request.url.split("/")[1]);
     if (delay) setTimeout(send, delay);
     else send();
@@ -45,7 +48,7 @@ server.keepAliveTimeout = 60_000;
 server.listen({ port: 0, host: "127.0.0.1", backlog: 16_384 }, () => process.send(server.address().port));
 
 process.on("message", () => {
-  process.send({ first, mostWaiting });
-  mostWaiting = 0;
+  process.send({ first, mostOpen });
+  mostOpen = 0;
 });
 process.on("disconnect", () => process.exit());

@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { freePort, tieToThisProcess, unpackPackage } from "#brokers";
@@ -45,13 +45,22 @@ export async function startInProcess(name: string, script: string, setup: object
   return { name, runner: child, pids: { app: child.pid as number, ...pids }, close: async () => void child.kill() };
 }
 
-export const fetchPostgres = () => unpackPackage("postgresql", console.error);
+/** The machine's own server, or else Debian's package. */
+export async function findPostgres() {
+  const serverIn = (usr: string) => {
+    const versions = join(usr, "lib/postgresql");
+    const folders = existsSync(versions) ? readdirSync(versions).map((version) => join(versions, version, "bin")) : [];
+    return folders.find((bin) => existsSync(join(bin, "initdb")));
+  };
+  const installed = serverIn("/usr");
+  if (installed) return { bin: installed, env: {} };
+  const { folders, env } = await unpackPackage("postgresql", console.error);
+  return { bin: serverIn(dirname(folders[0])), env };
+}
 
 /** With default settings, so with fsync and synchronous commit on. */
 export async function startWithPostgres(name: string, script: string, setup: object): Promise<System> {
-  const { folders, env } = await fetchPostgres();
-  const versions = join(dirname(folders[0]), "lib/postgresql");
-  const bin = join(versions, readdirSync(versions)[0], "bin");
+  const { bin, env } = await findPostgres();
   const dir = mkdtempSync(join(tmpdir(), "krill-postgres-"));
   // Postgres refuses to run as root, which is what everyone is in the benchmark's namespace.
   const asUser = ["--user", "--map-user=65534", "--map-group=65534"];
@@ -117,7 +126,7 @@ export async function startRestate(setup: object): Promise<System> {
     ),
   );
   await until("its ingress", () =>
-    fetch(`http://${ingress}/Session/first/turn`, { method: "POST" }).then(
+    fetch(`http://${ingress}/Session/first/turn`, { method: "POST", signal: AbortSignal.timeout(5000) }).then(
       ({ ok }) => ok,
       () => false,
     ),

@@ -2,6 +2,7 @@
 // A runner is a process that starts turns when the harness says so, and reports how long each took.
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 
 /** `{ modelUrl, workspace, system, tools }`, and whatever else the harness gives this runner. */
 export const setup = JSON.parse(process.env.BENCH_SETUP ?? "{}");
@@ -13,7 +14,7 @@ export const readTool = ({ path }) => readFile(join(setup.workspace, path), "utf
 
 /** `turn(session)` resolves with the answer. Sessions run `turns` turns each, `concurrency` of them at a time. */
 export function serveRuns(turn) {
-  process.on("message", async ({ name, sessions, turns, concurrency }) => {
+  process.on("message", async ({ name, sessions, turns, concurrency, pauseMs }) => {
     const latencies = [];
     let next = 0;
     const began = performance.now();
@@ -25,6 +26,7 @@ export function serveRuns(turn) {
           const answer = await turn(session);
           if (answer !== ANSWER) throw new Error(`Session ${session} answered ${JSON.stringify(answer)}`);
           latencies.push(performance.now() - start);
+          if (pauseMs) await sleep(pauseMs);
         }
       }
     };

@@ -4,6 +4,13 @@ import * as restate from "@restatedev/restate-sdk";
 import OpenAI from "openai";
 import { agentLoop, setup } from "../workload.mjs";
 
+// The SDK uses this, and Node 20 lacks it.
+Promise.withResolvers ??= () => {
+  const deferred = {};
+  deferred.promise = new Promise((resolve, reject) => Object.assign(deferred, { resolve, reject }));
+  return deferred;
+};
+
 const openai = new OpenAI({ baseURL: setup.modelUrl, apiKey: "bench" });
 const session = restate.object({
   name: "Session",
