@@ -37,6 +37,7 @@ export interface Child {
 export function startChild(command: Command): Child {
   const { argv, cwd, env } = command;
   const [program = "", ...args] = argv;
+  reaper.prepare();
   const child = spawn(program, args, { cwd, env, detached: process.platform !== "win32", windowsHide: true });
   const { pid, stdin, stdout, stderr } = child;
   if (pid === undefined) {

@@ -54,6 +54,12 @@ export class Reaper {
   readonly #groups = new Set<number>();
   #shell: ChildProcess | undefined;
 
+  /** Call before a child starts: starting the shell afterwards would leave the child unwatched for that long. */
+  prepare(): void {
+    // On Windows, Node's own job object does this work.
+    if (process.platform !== "win32") this.#shell ??= this.#start();
+  }
+
   watch(pid: number): void {
     this.#groups.add(-pid);
     this.#report();
@@ -64,10 +70,8 @@ export class Reaper {
   }
 
   #report(): void {
-    // On Windows, Node's own job object does this work.
-    if (process.platform === "win32") return;
-    this.#shell ??= this.#start();
-    this.#shell.stdin?.write(`${[...this.#groups].join(" ")}\n`);
+    this.prepare();
+    this.#shell?.stdin?.write(`${[...this.#groups].join(" ")}\n`);
   }
 
   #start(): ChildProcess {

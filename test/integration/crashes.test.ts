@@ -41,6 +41,8 @@ describe("when a process is killed", () => {
     const chat = stack.chat([callsTools(command.call), says("I will check.")]);
     chat.send("go");
     await command.started();
+    // An executor that answers has finished starting the command, which includes telling the reaper of it.
+    for (const { url } of stack.running("tool-executor")) await fetch(`${url}/healthz`);
 
     await stack.crash("tool-executor");
 
