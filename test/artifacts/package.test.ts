@@ -35,12 +35,13 @@ describe("the package", () => {
     const needed = [
       "LICENSE",
       "dist/krill.js",
+      "dist/bundle/LICENSES.txt",
       "dist/libs/actor/lua/prelude.lua",
       "dist/services/console/index.html",
       "dist/services/console/main.js",
     ];
     const allowed =
-      /^(dist\/.*\.(js|d\.ts|lua|html|css|svg)|docs\/[^/]*|config\.\w+\.json|package\.json|README\.md|LICENSE)$/;
+      /^(dist\/.*\.(js|d\.ts|lua|html|css|svg|txt)|docs\/[^/]*|config\.\w+\.json|package\.json|README\.md|LICENSE)$/;
 
     expect(packed).toEqual(expect.arrayContaining(needed));
     expect(packed.filter((path) => !allowed.test(path) || /\.test\.|fixtures/.test(path))).toEqual([]);

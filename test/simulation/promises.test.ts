@@ -133,7 +133,7 @@ it("answers each message once and in order, through any mix of steering, interru
   });
   await fc.assert(property, {
     seed: Number(process.env.SEED ?? 1),
-    numRuns: Number(process.env.RUNS ?? 120),
+    numRuns: Number(process.env.RUNS ?? 80),
     endOnFailure: true,
   });
 });

@@ -5,6 +5,8 @@ import { delimiter, join } from "node:path";
 import { findServer, isDebian, startBroker, systemFolders, unpackPackage } from "#brokers";
 
 export default async function setup() {
+  // No test leaves loopback, and reading a bundle of certificates slows the start of every Node process.
+  delete process.env.NODE_EXTRA_CA_CERTS;
   const dir = mkdtempSync(join(tmpdir(), "krill-setup-"));
   const ways = new Set<string>();
   for (const kind of ["redis", "nats"] as const) {

@@ -10,9 +10,9 @@ export const BIN = fileURLToPath(new URL("../../dist/krill.js", import.meta.url)
 export type ServiceName = "ingress" | "turn-worker" | "tool-executor" | "subturn";
 export type Env = Record<string, string | undefined>;
 
-/** This machine's environment without anything that would configure Krill, or its certificates, which are slow to load. */
+/** This machine's environment without anything that would configure Krill. */
 export function cleanEnv(): Env {
-  const ours = /^(KRILL_(?!BROKERS)|PICOCLAW_|OPENAI_|OTEL_|NODE_EXTRA_CA_CERTS)/;
+  const ours = /^(KRILL_(?!BROKERS)|PICOCLAW_|OPENAI_|OTEL_)/;
   return Object.fromEntries(Object.entries(process.env).filter(([name]) => !ours.test(name)));
 }
 
