@@ -1,6 +1,4 @@
-import { errorCode, KrillError } from "#protocol";
-
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+import { errorCode, KrillError, timerMs } from "#protocol";
 
 /** Stops waiting after `ms`, whether or not `work` heeds its signal. */
 export async function withDeadline<T>(ms: number, work: (signal: AbortSignal) => T | Promise<T>): Promise<T> {
@@ -12,7 +10,7 @@ export async function withDeadline<T>(ms: number, work: (signal: AbortSignal) =>
       reject(error);
       controller.abort(error);
     };
-    timer = setTimeout(expire, Math.min(ms, LONGEST_TIMER_MS));
+    timer = setTimeout(expire, timerMs(ms));
   });
   try {
     return await Promise.race([work(controller.signal), expiry]);

@@ -1,5 +1,6 @@
 import type { Readable } from "node:stream";
 import type { Env, Settings } from "#config";
+import { timerMs } from "#protocol";
 import type { Logger } from "#telemetry";
 import { bwrapRefused, checkSettings, layoutWarnings } from "./checks.ts";
 import { type Child, type Exit, startChild, startFailure, stillborn } from "./child.ts";
@@ -7,8 +8,6 @@ import { withoutSecrets } from "./environment.ts";
 import { realHost } from "./host.ts";
 import { Sandbox } from "./sandbox.ts";
 import type { ChildSpec, RunSpec } from "./spec.ts";
-
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export interface RunResult extends Omit<Exit, "error"> {
   stdout: Buffer;
@@ -61,7 +60,7 @@ export class Launcher {
       timedOut = true;
       child.kill();
     };
-    const timer = timeoutMs > 0 ? setTimeout(expire, Math.min(timeoutMs, LONGEST_TIMER_MS)) : undefined;
+    const timer = timeoutMs > 0 ? setTimeout(expire, timerMs(timeoutMs)) : undefined;
     signal?.addEventListener("abort", child.kill);
     const { error, ...exit } = await child.exited;
     clearTimeout(timer);

@@ -9,3 +9,4 @@ export * from "./session-key.ts";
 export * from "./subjects.ts";
 export * from "./subturn.ts";
 export * from "./text.ts";
+export * from "./timers.ts";

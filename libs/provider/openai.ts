@@ -1,7 +1,7 @@
 import OpenAI, { APIConnectionTimeoutError, APIError, type ClientOptions } from "openai";
 import { z } from "zod";
 import type { ModelEndpoint } from "#config";
-import { errorText, type ModelReply } from "#protocol";
+import { errorText, type ModelReply, timerMs } from "#protocol";
 import type { Logger } from "#telemetry";
 import { CompletionReader } from "./body.ts";
 import { embeddedFailure, Failure, failureOf, retryAfterMs } from "./failure.ts";
@@ -11,7 +11,6 @@ import { buildRequest } from "./request.ts";
 import { parseJson } from "./tool-calls.ts";
 import type { Attempt, AudioFile } from "./types.ts";
 
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const Transcript = z.object({ text: z.string() });
 
 class Client extends OpenAI {
@@ -134,7 +133,7 @@ async function withDeadline<T>(
   signal.throwIfAborted();
   const controller = new AbortController();
   const abort = (): void => controller.abort();
-  const timer = setTimeout(abort, Math.min(requestTimeoutSec * 1000, LONGEST_TIMER_MS));
+  const timer = setTimeout(abort, timerMs(requestTimeoutSec * 1000));
   signal.addEventListener("abort", abort);
   try {
     return await exchange(controller.signal, () => timer.refresh());

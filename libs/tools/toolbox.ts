@@ -1,7 +1,7 @@
 import type { Settings } from "#config";
 import type { Launcher } from "#isolation";
 import type { MediaStore } from "#media";
-import { cutBytes, errorText, KrillError, type ToolResult, toolError } from "#protocol";
+import { cutBytes, errorText, KrillError, type ToolResult, timerMs, toolError } from "#protocol";
 import type { Logger } from "#telemetry";
 import { checkArguments, tidy } from "./arguments.ts";
 import { builtinTools, type Workshop } from "./builtins.ts";
@@ -127,7 +127,7 @@ function runInTime(tool: Tool, args: Record<string, unknown>, context: ToolConte
     };
     const onAbort = (): void => stop("aborted", "was stopped");
     const onDeadline = (): void => stop("tool_timeout", `timed out after ${timeoutMs / 1000}s`);
-    const timer = timeoutMs > 0 ? setTimeout(onDeadline, Math.min(timeoutMs, 2 ** 31 - 1)) : undefined;
+    const timer = timeoutMs > 0 ? setTimeout(onDeadline, timerMs(timeoutMs)) : undefined;
     const release = (): void => context.signal.removeEventListener("abort", onAbort);
     context.signal.addEventListener("abort", onAbort);
 
