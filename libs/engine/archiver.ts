@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { UnsavedHistory } from "#actor";
-import { errorText } from "#protocol";
+import { errorCode, errorText } from "#protocol";
 import { sessionToken } from "#routing";
 import { encodeExtras, persist, type Reloadable, type Runtime } from "#service";
 import { observeEvent } from "#telemetry";
@@ -67,6 +67,8 @@ export class Archiver {
         };
       });
     } catch (error) {
+      // This process was frozen. The write is tried again, and the operator has nothing to mend.
+      if (errorCode(error) === "session_lock_lost") throw error;
       const message = `The session could not be archived and stays in Redis: ${errorText(error)}. Make the archive folder writable and give it room.`;
       log.error({ session: key }, message);
       await this.#announce(actor, message);

@@ -107,20 +107,24 @@ describe("krill sessions", () => {
     expect(deleted).toMatchObject({ code: 1, stderr: expect.stringContaining("--files-only") });
   });
 
-  it("wakes the private Redis of a stopped `krill up`, so that it cannot bring a deleted session back", async () => {
-    const chat = stack.chat(echo);
-    const { session_key } = await chat.ask("hello");
-    await until(
-      "the turn to end",
-      async () => (await stack.redis.hget(`krill:{${session_key}}:state`, "status")) === "idle",
-    );
-    const home = join(stack.home, "stopped");
-    cpSync(join(stack.home, "brokers/redis"), join(home, "brokers/redis"), { recursive: true });
+  // A private Redis is never a cluster.
+  it.skipIf(process.env.KRILL_TEST_REDIS === "cluster")(
+    "wakes the private Redis of a stopped `krill up`, so that it cannot bring a deleted session back",
+    async () => {
+      const chat = stack.chat(echo);
+      const { session_key } = await chat.ask("hello");
+      await until(
+        "the turn to end",
+        async () => (await stack.redis.hget(`krill:{${session_key}}:state`, "status")) === "idle",
+      );
+      const home = join(stack.home, "stopped");
+      cpSync(join(stack.home, "brokers/redis"), join(home, "brokers/redis"), { recursive: true });
 
-    const { out } = await json(["sessions", "delete", session_key], { KRILL_HOME: home, KRILL_REDIS_URL: "" });
+      const { out } = await json(["sessions", "delete", session_key], { KRILL_HOME: home, KRILL_REDIS_URL: "" });
 
-    expect(out).toEqual({ deleted: [session_key], failed: [] });
-  });
+      expect(out).toEqual({ deleted: [session_key], failed: [] });
+    },
+  );
 
   it("suggests the subcommand that was meant", async () => {
     const { code, stderr } = await stack.run(["sessions", "improt"]);
