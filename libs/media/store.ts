@@ -3,7 +3,7 @@ import { mkdir, open, readdir, readFile, rename, rm, stat, utimes, writeFile } f
 import { basename, join } from "node:path";
 import { z } from "zod";
 import type { Settings } from "#config";
-import { errorCode, KrillError } from "#protocol";
+import { errorCode, KrillError, timerMs } from "#protocol";
 import type { Logger } from "#telemetry";
 import { identify, kindOf, type MediaInfo, storedName } from "./info.ts";
 
@@ -118,7 +118,7 @@ export class MediaStore {
         (deleted) => log.debug({ deleted }, "swept old media"),
         (err: unknown) => log.warn({ err }, "could not sweep old media"),
       );
-    const timer = setInterval(sweep, Math.min(interval_minutes * 60_000, 2 ** 31 - 1)).unref();
+    const timer = setInterval(sweep, timerMs(interval_minutes * 60_000)).unref();
     return () => clearInterval(timer);
   }
 

@@ -69,7 +69,7 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
         services: { "turn-worker": workers },
         defaults: { max_parallel_turns: SLOTS },
       });
-      await measure(krill, { sessions: SLOTS * workers, turns: 1 });
+      await measure(krill, { sessions: SLOTS * workers, turns: 5 });
       rates.push((await measure(krill, { sessions: 2 * SLOTS * workers, turns: 5 })).perSecond);
       await krill.close();
     }
@@ -79,14 +79,16 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
 
   async "in-flight"(model) {
     const rows: (string | number)[][] = [];
+    // Left alone on a large machine, V8 lets garbage pile up to several times the live heap.
+    const env = { NODE_OPTIONS: "--max-old-space-size=352" };
     // A slow machine cannot start 5,000 turns before the first ones end, so the second row has a slower model.
-    for (const [sessions, modelSec] of [
-      [3000, 5],
-      [5000, 60],
+    for (const { sessions, modelSec, turns } of [
+      { sessions: 2400, modelSec: 5, turns: 4 },
+      { sessions: 5000, modelSec: 30, turns: 1 },
     ]) {
-      const krill = await startKrill(model.url(modelSec * 1000), { defaults: { max_parallel_turns: sessions } });
+      const krill = await startKrill(model.url(modelSec * 1000), { env, defaults: { max_parallel_turns: sessions } });
       await model.report();
-      const { p50 } = await measure(krill, { sessions, turns: modelSec === 5 ? 2 : 1 });
+      const { p50 } = await measure(krill, { sessions, turns });
       rows.push([
         sessions,
         modelSec,
@@ -173,25 +175,25 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
     );
   },
 
-  async idle(model) {
-    const SECONDS = 30;
+  async idle(model, { rounds }) {
+    const SECONDS = 20;
     const krill = await startKrill(model.url());
     await measure(krill, { sessions: 1 });
-    await sleep(20_000); // V8 tidies up for a while after any work.
-    const roles = Object.entries<number>(krill.pids);
-    const before = roles.map(([, pid]) => cpuMs([pid]));
-    await sleep(SECONDS * 1000);
-    const percents = roles.map(([, pid], index) => (cpuMs([pid]) - before[index]) / SECONDS / 10);
-    const rows = roles.map(([role, pid], index) => [
+    await sleep(40_000); // V8 tidies up for a while after any work.
+    const groups = [...Object.entries<number>(krill.pids), ["all", Object.values(krill.pids)] as const];
+    const used = () => groups.map(([, pids]) => cpuMs([pids].flat() as number[]));
+    const percents: number[][] = [];
+    while (percents.length < rounds) {
+      const before = used();
+      await sleep(SECONDS * 1000);
+      percents.push(used().map((ms, index) => (ms - before[index]) / SECONDS / 10));
+    }
+    const rows = groups.map(([role, pids], index) => [
       role,
-      percents[index].toFixed(2),
-      memoryMb([pid], "VmRSS").toFixed(0),
+      spread(percents.map((round) => round[index])),
+      memoryMb([pids].flat() as number[], "VmRSS").toFixed(0),
     ]);
-    printTable("Idle, after one session", [
-      ["Process", "% of a core", "Resident, MB"],
-      ...rows,
-      ["all", percents.reduce((a, b) => a + b).toFixed(2), ""],
-    ]);
+    printTable("Idle, after one session", [["Process", "% of a core", "Resident, MB"], ...rows]);
     await krill.close();
   },
 };
