@@ -1,6 +1,6 @@
 // Krill beside the bare loop and three durable runtimes. The systems take turns, round by round, so that a slow
 // minute of the machine falls on all of them.
-import { type Model, measure, median, printTable, type System, spread, warmUp } from "./harness.ts";
+import { type Model, measure, median, printTable, reheat, type System, spread, warmUp } from "./harness.ts";
 import { startInProcess, startKrill, startRestate, startWithPostgres } from "./systems.ts";
 import { memoryMb } from "./usage.ts";
 
@@ -26,7 +26,7 @@ export async function compare(model: Model, { rounds, peers }: { rounds: number;
     system,
     alone: [] as any[],
     together: [] as any[],
-    load: {},
+    load: { sessions: 0 },
     memory: 0,
   }));
 
@@ -35,6 +35,7 @@ export async function compare(model: Model, { rounds, peers }: { rounds: number;
   for (let round = 1; round <= rounds; round++) {
     console.error(`Round ${round} of ${rounds}`);
     for (const result of results) {
+      await reheat(result.system, result.load);
       result.together.push(await measure(result.system, result.load));
       result.memory = memoryMb(Object.values(result.system.pids), "Pss");
       result.alone.push(await measure(result.system, ALONE));

@@ -81,6 +81,11 @@ export async function warmUp(system: System) {
   return { sessions: waves * TOGETHER, concurrency: TOGETHER };
 }
 
+/** While a system waits for its round, V8 shrinks its heap and drops compiled code. This brings both back. */
+export async function reheat(system: System, { sessions }: { sessions: number }) {
+  await measure(system, { sessions: Math.max(Math.round(sessions / 2), TOGETHER), concurrency: TOGETHER });
+}
+
 /** A median with its range. */
 export function spread(values: number[], digits = 2) {
   const [middle, least, most] = [median(values), Math.min(...values), Math.max(...values)].map((value) =>
