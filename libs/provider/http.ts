@@ -3,6 +3,7 @@
 import http, { type IncomingHttpHeaders } from "node:http";
 import https from "node:https";
 import { pipeline, type Readable } from "node:stream";
+import { urlToHttpOptions } from "node:url";
 import { createUnzip } from "node:zlib";
 import type { Dispatcher } from "undici";
 import { errorCode } from "#protocol";
@@ -19,7 +20,7 @@ const proxyAgents = new Map<string | undefined, Dispatcher>();
 
 interface Outgoing {
   headers: Record<string, string>;
-  body: string | Buffer;
+  body: Buffer;
   signal: AbortSignal;
 }
 
@@ -102,7 +103,7 @@ export function leanFetch(proxy: string | undefined): typeof fetch {
 
 async function encode({ headers: given, body, signal }: RequestInit): Promise<Outgoing> {
   const headers = { "accept-encoding": "gzip", ...Object.fromEntries(given as Headers) };
-  if (typeof body === "string") return { headers, body, signal: signal as AbortSignal };
+  if (typeof body === "string") return { headers, body: Buffer.from(body), signal: signal as AbortSignal };
   const form = new Response(body);
   return {
     headers: { ...headers, ...Object.fromEntries(form.headers) },
@@ -119,9 +120,12 @@ function withoutCredentials(headers: Record<string, string>): Record<string, str
 function send(url: URL, outgoing: Outgoing, pooled = true): Promise<Incoming> {
   const [client, agent] = url.protocol === "https:" ? [https, httpsAgent] : [http, httpAgent];
   const { headers, body, signal } = outgoing;
+  // node:http copies its options several times, and given the URL itself it would copy every part of it.
+  const { hostname, port, path, auth } = urlToHttpOptions(url);
+  const options = { hostname, port, path, auth, method: "POST", headers, signal, agent: pooled && agent };
   return new Promise((resolve, reject) => {
     let answered = false;
-    const request = client.request(url, { method: "POST", headers, signal, agent: pooled && agent }, (response) => {
+    const request = client.request(options, (response) => {
       answered = true;
       resolve({ statusCode: response.statusCode ?? 0, headers: response.headers, body: response });
     });

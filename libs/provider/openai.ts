@@ -11,14 +11,24 @@ import { buildRequest } from "./request.ts";
 import { parseJson } from "./tool-calls.ts";
 import type { Attempt, AudioFile } from "./types.ts";
 
+const CHAT_PATH = "/chat/completions";
 const Transcript = z.object({ text: z.string() });
 
 class Client extends OpenAI {
   readonly #fetch: typeof fetch;
+  #chatRequest?: ReturnType<OpenAI["buildRequest"]>;
 
   constructor(options: ClientOptions & { fetch: typeof fetch }) {
     super(options);
     this.#fetch = options.fetch;
+  }
+
+  /** One chat request differs from the next only in its body, so its address and headers are built once. */
+  override async buildRequest(options: Parameters<OpenAI["buildRequest"]>[0]): ReturnType<OpenAI["buildRequest"]> {
+    if (options.path !== CHAT_PATH) return super.buildRequest(options);
+    this.#chatRequest ??= super.buildRequest({ ...options, body: "{}", signal: undefined });
+    const { req, url, timeout } = await this.#chatRequest;
+    return { url, timeout, req: { ...req, body: options.body as string, signal: options.signal } };
   }
 
   /** The stock time-out ends at the headers. `withDeadline` covers the whole exchange, through `init.signal`. */
@@ -89,7 +99,7 @@ export class OpenAiCaller {
   #send({ endpoint, signal, onText }: Attempt, body: string): Promise<ModelReply> {
     return withDeadline(endpoint, signal, async (limited, progress) => {
       const options = { body, headers: { "content-type": "application/json" }, signal: limited };
-      const response = lean(await this.#client(endpoint).post("/chat/completions", options).asResponse());
+      const response = lean(await this.#client(endpoint).post(CHAT_PATH, options).asResponse());
       const reader = new CompletionReader(onText, progress);
       await response.read((text) => {
         reader.push(text);
