@@ -57,6 +57,8 @@ function createClient(url: string): RedisClient {
         clusterRetryStrategy: reconnectDelay,
         // A master that falls silent closes no connection, so only asking shows that it has been replaced.
         slotsRefreshInterval: 3000,
+        // The check asks one master at random and has no time limit, so a silent one would hold the connection for good.
+        enableReadyCheck: false,
       });
     case "sentinel":
       return new BatchingRedis({
