@@ -4,7 +4,7 @@
 #
 # The trade: Docker's system-call filter and its masks over /proc are lifted for these containers, so the services
 # themselves meet more of the host's kernel. In return each tool, hook and MCP server gets a sandbox of its own.
-# It needs Compose v2; version 1 does not know `systempaths`. On a host with AppArmor, add apparmor=unconfined.
+# It needs Compose 2 or later; version 1 does not know `systempaths`. On a host with AppArmor, add apparmor=unconfined.
 # docs/security.md says more.
 
 x-sandbox: &sandbox
