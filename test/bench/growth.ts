@@ -28,19 +28,21 @@ async function variants(
   systems: Record<string, any>,
   load: (round: number, index: number) => object = () => LOAD,
 ) {
-  const cpu = Object.keys(systems).map((): number[] => []);
+  const results = Object.keys(systems).map((): any[] => []);
   for (const system of Object.values(systems)) await warmUp(system);
   for (let round = 0; round < rounds; round++) {
     for (const [index, system] of Object.values(systems).entries())
-      cpu[index].push((await measure(system, load(round, index))).cpu);
+      results[index].push(await measure(system, load(round, index)));
   }
   for (const system of Object.values(systems)) await system.close();
+  const roles = Object.keys(results[0][0].cpuByRole);
   const rows = Object.keys(systems).map((name, index) => [
     name,
-    spread(cpu[index]),
-    spread(cpu[index].map((ms, round) => ms / cpu[0][round])),
+    spread(results[index].map(({ cpu }) => cpu)),
+    spread(results[index].map(({ cpu }, round) => cpu / results[0][round].cpu)),
+    ...roles.map((role) => median(results[index].map(({ cpuByRole }) => cpuByRole[role])).toFixed(2)),
   ]);
-  printTable(title, [["", "CPU per turn, ms", "× the first"], ...rows]);
+  printTable(title, [["", "CPU per turn, ms", "× the first", ...roles], ...rows]);
 }
 
 async function each(values: number[], start: (value: number) => Promise<any>) {
@@ -56,9 +58,10 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
       "Quick succession, read_file": await startKrill(model.url()),
       "Quick succession, append_file": await startKrill(model.url("append")),
       "Pauses of 1.5 s, read_file": await startKrill(model.url()),
+      "Pauses of 1.5 s, append_file": await startKrill(model.url("append")),
     };
     const paused = { sessions: 128, turns: 5, pauseMs: 1500 };
-    await variants("Paths through a turn", rounds, systems, (_round, index) => (index === 2 ? paused : LOAD));
+    await variants("Paths through a turn", rounds, systems, (_round, index) => (index >= 2 ? paused : LOAD));
   },
 
   async workers(model) {
