@@ -28,6 +28,7 @@ export class InboundReader {
   readonly #doorbell = new Doorbell();
   readonly #inHand = new Set<Promise<void>>();
   #bytesInHand = 0;
+  #unreadConsumer?: string;
   #pull?: Pull;
   #loop?: Promise<void>;
   #reported = "";
@@ -83,28 +84,42 @@ export class InboundReader {
   async #consume(): Promise<void> {
     const { bus, log } = this.#runtime;
     await bus.ensureStreams();
-    const manager = await bus.manager();
-    for await (const { name } of manager.consumers.list(STREAMS.inbound)) {
-      if (name.startsWith(this.#name)) await manager.consumers.delete(STREAMS.inbound, name);
-    }
-    const { name } = await manager.consumers.add(STREAMS.inbound, {
-      durable_name: `${this.#name}${randomBytes(4).toString("hex")}`,
-      ...(this.#channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.#channel) }),
-      ack_policy: AckPolicy.Explicit,
-      ack_wait: nanos(30_000),
-      max_ack_pending: MAX_IN_HAND,
-      // A consumer that nobody reads would block a different split of the channels.
-      inactive_threshold: nanos(10_000),
-    });
-
     this.#pull = new Pull(bus.nats, {
-      consumer: name,
+      consumer: await this.#newConsumer(),
       batch: MAX_IN_HAND,
       room: () => this.#room(),
       take: (pulled) => this.#take(pulled),
       broken: () => this.#stop(),
     });
     log.info({ channels: this.#channel === ALL_CHANNELS ? "all" : this.#channel }, "draining the inbound stream");
+  }
+
+  /**
+   * Replaces every earlier consumer with one that has delivered nothing. A cluster with a node down can take longer to
+   * elect its leader than a request waits, so the next attempt keeps the name and does not start the election again.
+   */
+  async #newConsumer(): Promise<string> {
+    this.#unreadConsumer ??= `${this.#name}${randomBytes(4).toString("hex")}`;
+    const wanted = this.#unreadConsumer;
+    const manager = await this.#runtime.bus.manager();
+    let exists = false;
+    for await (const { name } of manager.consumers.list(STREAMS.inbound)) {
+      if (name === wanted) exists = true;
+      else if (name.startsWith(this.#name)) await manager.consumers.delete(STREAMS.inbound, name);
+    }
+    if (!exists) {
+      await manager.consumers.add(STREAMS.inbound, {
+        durable_name: wanted,
+        ...(this.#channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.#channel) }),
+        ack_policy: AckPolicy.Explicit,
+        ack_wait: nanos(30_000),
+        max_ack_pending: MAX_IN_HAND,
+        // A consumer that nobody reads would block a different split of the channels.
+        inactive_threshold: nanos(10_000),
+      });
+    }
+    this.#unreadConsumer = undefined;
+    return wanted;
   }
 
   async #room(): Promise<void> {
