@@ -1,8 +1,8 @@
 import { findNodeAtLocation, parseTree } from "jsonc-parser";
 import type { JetStreamManager, NatsConnection, NatsError } from "nats";
 import { z } from "zod";
-import { explain, parseJson, publishInbound } from "#bus";
-import { cutCodePoints, DeadLetter, decodeText, KrillError, STREAMS, sha256, subjects } from "#protocol";
+import { explain, publishInbound } from "#bus";
+import { cutCodePoints, DeadLetter, decodeText, KrillError, parseJson, STREAMS, sha256, subjects } from "#protocol";
 
 const NOT_FOUND = 404;
 /** Letters fetched side by side, and how much of each body a listing keeps. */

@@ -3,7 +3,7 @@ import { z } from "zod";
 import type { Glance } from "#actor";
 import { FILES_PER_TICK } from "#archive";
 import { cutCodePoints, type SessionScope } from "#protocol";
-import { parseJournal } from "#turn";
+import { isWaiting, parseJournal } from "#turn";
 import { type Entry, SessionIndex } from "./session-index.ts";
 import type { Sessions } from "./sessions.ts";
 
@@ -74,13 +74,12 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
 function fromRedis({ status, journal, messages, activeMs }: Glance): Candidate | undefined {
   const { key, origin, summary, turn } = parseJournal(journal);
   if (!origin) return undefined; // Not loaded yet, so its files are right.
-  const stage = turn?.phase.kind === "tools" ? turn.phase.stage.kind : undefined;
   const row: SessionRow = {
     session_key: key,
     agent_id: origin.route.agentId,
     channel: origin.context.channel,
     chat_id: origin.context.chat_id,
-    status: stage === "approval" || stage === "child" ? "waiting" : turn || status === "scheduled" ? "running" : "idle",
+    status: turn && isWaiting(turn) ? "waiting" : turn || status === "scheduled" ? "running" : "idle",
     messages,
     summary,
     updated_at: new Date(activeMs).toISOString(),

@@ -1,6 +1,7 @@
 import { EventEmitter, on } from "node:events";
 import type { NatsConnection, Subscription } from "nats";
 import type { z } from "zod";
+import { parseJson } from "#protocol";
 
 /** What arrives on some subjects, parsed and in order. It listens from the moment it is made, until it is closed. */
 export class Feed<Item> implements AsyncIterable<Item> {
@@ -39,13 +40,5 @@ export class Feed<Item> implements AsyncIterable<Item> {
   close(): void {
     this.#stop.abort();
     for (const subscription of this.#subscriptions) subscription.unsubscribe();
-  }
-}
-
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
   }
 }

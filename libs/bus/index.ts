@@ -5,3 +5,4 @@ export * from "./feed.ts";
 export * from "./inbound.ts";
 export * from "./nudges.ts";
 export * from "./stored.ts";
+export { isStreamMissing } from "./streams.ts";

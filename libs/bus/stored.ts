@@ -1,9 +1,8 @@
 // Reads what a stream has stored, without leaving a mark on it.
 import { setTimeout as sleep } from "node:timers/promises";
 import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, nanos } from "nats";
-import { type ControlReply, type ControlRequest, STREAMS, subjects } from "#protocol";
+import { type ControlReply, type ControlRequest, parseJson, STREAMS, subjects } from "#protocol";
 import type { Bus } from "./bus.ts";
-import { parseJson } from "./feed.ts";
 
 const BATCH = 64;
 const PULL_MS = 3000;

@@ -24,13 +24,17 @@ const DEFINITIONS: Partial<StreamConfig>[] = [
   { name: STREAMS.events, subjects: ["krill.events.>"], max_age: nanos(DAY_MS), max_bytes: 256 * 2 ** 20 },
 ];
 
+export function isStreamMissing(error: unknown): boolean {
+  return (error as NatsError).api_error?.err_code === STREAM_NOT_FOUND;
+}
+
 /** Creates the streams that are missing. One that exists is left as it is, so an operator's changes stay. */
 export async function ensureStreams(manager: JetStreamManager, replicas: number): Promise<void> {
   for (const definition of DEFINITIONS) {
     try {
       await manager.streams.info(definition.name as string);
     } catch (error) {
-      if ((error as NatsError).api_error?.err_code !== STREAM_NOT_FOUND) throw error;
+      if (!isStreamMissing(error)) throw error;
       await manager.streams.add({ ...definition, num_replicas: replicas });
     }
   }

@@ -1,13 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, type NatsConnection, type NatsError, nanos } from "nats";
-import { explain, parseJson, pull } from "#bus";
-import { CHANNEL_PATTERN, KrillError, OutboundMessage, STREAMS, subjects } from "#protocol";
+import { explain, isStreamMissing, pull } from "#bus";
+import { CHANNEL_PATTERN, KrillError, OutboundMessage, parseJson, STREAMS, subjects } from "#protocol";
 
 /** How long a message stays with a subscriber that has died. */
 const ACK_WAIT_MS = 6000;
 const RETRY_MS = 500;
 const MAX_RETRY_MS = 60_000;
-const STREAM_NOT_FOUND = 10059;
 const CONSUMER_NOT_FOUND = 10014;
 
 export type Handler = (message: OutboundMessage) => unknown;
@@ -24,17 +23,15 @@ export interface Subscription {
   close(): Promise<void>;
 }
 
-const apiCode = (error: unknown): number | undefined => (error as NatsError).api_error?.err_code;
-
 /** The subject that this creates the consumer on names it and its filter, so a NATS user can be confined to both. */
 async function ensureConsumer(nats: NatsConnection, channel: string, name: string): Promise<Consumer> {
   const { consumers } = await nats.jetstreamManager({ checkAPI: false });
   const filter_subject = subjects.outbound(channel);
   const { config } = await consumers.info(STREAMS.outbound, name).catch((error) => {
-    if (apiCode(error) === STREAM_NOT_FOUND) {
+    if (isStreamMissing(error)) {
       throw new KrillError("unavailable", "Krill has never run on this NATS. Start it first.", { retryable: true });
     }
-    if (apiCode(error) !== CONSUMER_NOT_FOUND) explain(error);
+    if ((error as NatsError).api_error?.err_code !== CONSUMER_NOT_FOUND) explain(error);
     return consumers.add(STREAMS.outbound, {
       name,
       durable_name: name,

@@ -1,7 +1,7 @@
 import { readFile } from "node:fs/promises";
 import jsonc from "jsonc-parser";
-import { decodeText, errorCode, errorText, KrillError, keyPath } from "#protocol";
-import { isTree, prune, type Tree } from "./tree.ts";
+import { decodeText, errorCode, errorText, isObject, KrillError, keyPath } from "#protocol";
+import { prune, type Tree } from "./tree.ts";
 
 /** A parsed config file that can say where its keys are. */
 export interface Document {
@@ -90,6 +90,6 @@ export async function parseYaml(file: string, text: string): Promise<Tree> {
   const [error] = document.errors;
   if (error) throw invalid(`${position(file, text, error.pos[0])}: ${error.message}. Correct the YAML.`);
   const value = prune(document.toJS() ?? {});
-  if (!isTree(value)) throw invalid(`${file}:1:1: expected a mapping with keys such as model_list.`);
+  if (!isObject(value)) throw invalid(`${file}:1:1: expected a mapping with keys such as model_list.`);
   return value;
 }

@@ -1,12 +1,12 @@
 import { dirname, join, resolve } from "node:path";
 import type { z } from "zod";
-import { KrillError, keyPath } from "#protocol";
+import { isObject, KrillError, keyPath } from "#protocol";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyModelVariables, applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";
 import { type Places, settleLimits, settlePaths } from "./normalize.ts";
 import { CONFIG_VERSION, type Config, ConfigFile, configJsonSchema } from "./schema.ts";
 import { applyModelKeys, collectSecrets, SecretReader } from "./secrets.ts";
-import { isTree, type Tree } from "./tree.ts";
+import type { Tree } from "./tree.ts";
 import { upgrade } from "./upgrade.ts";
 import { ineffectiveSettings, unknownKeys } from "./warnings.ts";
 
@@ -44,7 +44,7 @@ export async function loadConfig(env: Env = process.env): Promise<Settings> {
 
 /** The settings that a config file holding `raw` would give. */
 export function parseSettings(raw: unknown, { home, env = {} }: { home: string; env?: Env }): Settings {
-  if (!isTree(raw)) throw new KrillError("invalid_config", "The config must be a JSON object, in { }.");
+  if (!isObject(raw)) throw new KrillError("invalid_config", "The config must be a JSON object, in { }.");
   return buildSettings(inMemory(raw), {}, { home, dir: home, env });
 }
 

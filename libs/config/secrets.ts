@@ -2,10 +2,10 @@ import { createDecipheriv, createHash, createHmac, hkdfSync } from "node:crypto"
 import { readFileSync, realpathSync } from "node:fs";
 import { isAbsolute, relative, resolve, sep } from "node:path";
 import { unescape as unescapeUrl } from "node:querystring";
-import { decodeText, errorText } from "#protocol";
+import { decodeText, errorText, isObject } from "#protocol";
 import { type Env, expandHome, readVariable } from "./environment.ts";
 import type { Config } from "./schema.ts";
-import { getPath, isTree, type Tree } from "./tree.ts";
+import { getPath, type Tree } from "./tree.ts";
 
 /** Reads `file://` and `enc://` secrets, and remembers the files involved so that sandboxes can hide them. */
 export class SecretReader {
@@ -68,7 +68,7 @@ export function applyModelKeys(config: Config, security: Tree, reader: SecretRea
     counts.set(name, position + 1);
 
     const stored = getPath(security, ["model_list", `${name}:${position}`]) ?? getPath(security, ["model_list", name]);
-    const storedKeys = isTree(stored) ? strings([stored.api_key, stored.api_keys]) : [];
+    const storedKeys = isObject(stored) ? strings([stored.api_key, stored.api_keys]) : [];
     const faults: string[] = [];
     entry.api_keys = (storedKeys.length > 0 ? storedKeys : strings(entry.api_keys)).flatMap((key) => {
       try {
@@ -106,7 +106,7 @@ export function collectSecrets(config: Config, security: Tree, reader: SecretRea
   };
   const search = (value: unknown, name: string): void => {
     if (Array.isArray(value)) for (const item of value) search(item, name);
-    else if (isTree(value)) for (const [key, item] of Object.entries(value)) search(item, key);
+    else if (isObject(value)) for (const [key, item] of Object.entries(value)) search(item, key);
     else if (typeof value !== "string") return;
     else if (SECRET_NAME.test(name) && !/_(path|file|url|dir)$/i.test(name)) add(value.trim());
     else found.push(...urlPasswords(value));

@@ -1,12 +1,10 @@
+import { isObject } from "#protocol";
+
 /** A JSON object that no schema has checked yet. */
 export type Tree = Record<string, unknown>;
 
-export function isTree(value: unknown): value is Tree {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
 export function getPath(root: unknown, path: readonly string[]): unknown {
-  return path.reduce((node, key) => (isTree(node) ? node[key] : undefined), root);
+  return path.reduce((node, key) => (isObject(node) ? node[key] : undefined), root);
 }
 
 /** Creates missing parents. A parent of the wrong type is left for the schema to report. */
@@ -16,7 +14,7 @@ export function setPath(root: Tree, [key, ...rest]: readonly string[], value: un
   else {
     root[key] ??= {};
     const child = root[key];
-    if (isTree(child)) setPath(child, rest, value);
+    if (isObject(child)) setPath(child, rest, value);
   }
 }
 
@@ -29,7 +27,7 @@ const OPAQUE = new Set(["extra_body", "config"]);
 export function prune(value: unknown): unknown {
   const present = (item: unknown): boolean => item !== null && item !== undefined && item !== ABSENT_SECRET;
   if (Array.isArray(value)) return value.filter(present).map(prune);
-  if (!isTree(value)) return value;
+  if (!isObject(value)) return value;
   const entries = Object.entries(value).filter(([key, item]) => present(item) && !key.startsWith("_comment"));
   return Object.fromEntries(entries.map(([key, item]) => [key, OPAQUE.has(key) ? item : prune(item)]));
 }

@@ -1,5 +1,6 @@
+import { isObject } from "#protocol";
 import { findProvider } from "./providers.ts";
-import { getPath, isTree, prune, setPath, type Tree } from "./tree.ts";
+import { getPath, prune, setPath, type Tree } from "./tree.ts";
 
 /**
  * Returns a copy of a config of any version in the current form. Old forms are recognised by shape rather than by
@@ -12,14 +13,14 @@ export function upgrade(original: Tree): Tree {
   file.channel_list ??= channels;
 
   const defaults = getPath(file, ["agents", "defaults"]);
-  if (isTree(defaults)) {
+  if (isObject(defaults)) {
     defaults.model_name ||= defaults.model;
     delete defaults.model;
   }
-  if (isTree(providers) && isEmpty(file.model_list)) {
-    file.model_list = modelsFromProviders(providers, isTree(defaults) ? defaults : {});
+  if (isObject(providers) && isEmpty(file.model_list)) {
+    file.model_list = modelsFromProviders(providers, isObject(defaults) ? defaults : {});
   }
-  if (Array.isArray(file.model_list)) file.model_list.filter(isTree).forEach(mergeKeys);
+  if (Array.isArray(file.model_list)) file.model_list.filter(isObject).forEach(mergeKeys);
 
   const rules = ["agents", "dispatch", "rules"];
   if (Array.isArray(bindings) && isEmpty(getPath(file, rules))) setPath(file, rules, rulesFromBindings(bindings));
@@ -42,7 +43,7 @@ function mergeKeys(entry: Tree): void {
 function modelsFromProviders(providers: Tree, defaults: Tree): Tree[] {
   const canonical = (name: string): string => findProvider(name)?.name ?? name.toLowerCase();
   const used = Object.entries(providers).filter(
-    ([, provider]) => isTree(provider) && (provider.api_key || provider.api_base || provider.auth_method),
+    ([, provider]) => isObject(provider) && (provider.api_key || provider.api_base || provider.auth_method),
   );
   const model = words(defaults.model_name);
   // Without a named provider, the model's prefix tells, or else there is only the first to choose.
@@ -63,7 +64,7 @@ function modelsFromProviders(providers: Tree, defaults: Tree): Tree[] {
 
 /** Bindings were matched by how specific they are; rules are matched in order. So sort, then convert. */
 function rulesFromBindings(bindings: unknown[]): Tree[] {
-  const ranked = bindings.filter(isTree).flatMap((binding, index) => {
+  const ranked = bindings.filter(isObject).flatMap((binding, index) => {
     const field = (...path: string[]): string => words(getPath(binding, ["match", ...path]));
     const agent = words(binding.agent_id);
     if (!agent || !field("channel")) return [];

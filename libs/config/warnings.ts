@@ -1,10 +1,10 @@
-import { keyPath } from "#protocol";
+import { isObject, keyPath } from "#protocol";
 import { listAgents, normalizeAgentId } from "./agents.ts";
 import { DIMENSIONS } from "./agents-section.ts";
 import { modelFault } from "./models.ts";
 import type { Config, JsonSchema } from "./schema.ts";
 import { SEARCH_ENGINES } from "./tools-section.ts";
-import { getPath, isTree, type Tree } from "./tree.ts";
+import { getPath, type Tree } from "./tree.ts";
 
 export interface KeyWarning {
   path: PropertyKey[];
@@ -13,10 +13,10 @@ export interface KeyWarning {
 
 export function unknownKeys(value: unknown, schema: JsonSchema, path: PropertyKey[] = []): KeyWarning[] {
   const node = schema.anyOf?.find((option) => option.type === "object") ?? schema;
-  if (Array.isArray(value) && isTree(node.items)) {
+  if (Array.isArray(value) && isObject(node.items)) {
     return value.flatMap((item, index) => unknownKeys(item, node.items as JsonSchema, [...path, index]));
   }
-  if (!isTree(value) || node.type !== "object") return [];
+  if (!isObject(value) || node.type !== "object") return [];
 
   const known = node.properties ?? {};
   return Object.entries(value).flatMap(([key, item]) => {

@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import { basename, dirname } from "node:path";
-import { cutCodePoints, errorText } from "#protocol";
+import { cutCodePoints, errorText, isObject } from "#protocol";
 
 /** What the front matter of AGENT.md says. */
 export interface AgentProfile {
@@ -38,8 +38,8 @@ function parseFields(head: string): Record<string, unknown> {
   // Loaded on first use, since many workspaces have no front matter.
   const { parse } = createRequire(import.meta.url)("yaml") as typeof import("yaml");
   const fields: unknown = parse(head, { logLevel: "error" }) ?? {};
-  if (typeof fields !== "object" || Array.isArray(fields)) throw new Error("expected `key: value` lines");
-  return fields as Record<string, unknown>;
+  if (!isObject(fields)) throw new Error("expected `key: value` lines");
+  return fields;
 }
 
 function word(value: unknown): string | undefined {

@@ -1,4 +1,4 @@
-import { type ChatMessage, cutCodePoints, type ToolCall } from "#protocol";
+import { type ChatMessage, cutCodePoints, isObject, type ToolCall } from "#protocol";
 
 const INTERRUPTED = "The tool call was interrupted; its outcome is unknown.";
 
@@ -48,11 +48,11 @@ function pairUp(message: ChatMessage, stored: ChatMessage[], uniqueId: (id: stri
 
 function idAllocator(): (wanted: string) => string {
   const taken = new Set<string>();
-  let repairs = 0;
+  let renamed = 0;
   return (wanted) => {
     let id = wanted;
     // OpenAI refuses ids of more than 40 characters.
-    while (!id.trim() || taken.has(id)) id = `${cutCodePoints(wanted.trim(), 30) || "call"}_${++repairs}`;
+    while (!id.trim() || taken.has(id)) id = `${cutCodePoints(wanted.trim(), 30) || "call"}_${++renamed}`;
     taken.add(id);
     return id;
   };
@@ -89,7 +89,7 @@ function legalCall(call: ToolCall): ToolCall {
 function objectJson(text: string): string {
   try {
     const value: unknown = JSON.parse(text);
-    if (typeof value !== "object" || value === null || Array.isArray(value)) return "{}";
+    if (!isObject(value)) return "{}";
     const mended = wellFormed(value);
     return mended === value ? text : JSON.stringify(mended);
   } catch {

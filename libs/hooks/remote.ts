@@ -1,10 +1,10 @@
 import type { ProcessHookConfig } from "#config";
-import { errorText, type RuntimeEvent } from "#protocol";
+import { errorText, isObject, type RuntimeEvent } from "#protocol";
 import type { Logger } from "#telemetry";
 import type { HookContext } from "./api.ts";
 import { notifications } from "./events.ts";
 import type { Handlers, Mounted, Stage } from "./mounted.ts";
-import { hookFailed, isObject, type Rpc } from "./rpc.ts";
+import { hookFailed, type Rpc } from "./rpc.ts";
 
 const STAGE_LABELS: Record<Stage, string> = {
   before_llm: "turn.llm.request",

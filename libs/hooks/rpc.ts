@@ -1,4 +1,4 @@
-import { KrillError } from "#protocol";
+import { isObject, KrillError } from "#protocol";
 
 /** JSON-RPC 2.0 to one hook, over any transport. */
 export interface Rpc {
@@ -37,10 +37,6 @@ export function parseReply(text: string): Reply | undefined {
 export function resultOf({ result, error }: Reply): unknown {
   if (error === undefined || error === null) return result;
   throw hookFailed(`it answered with an error: ${JSON.stringify(error).slice(0, 500)}`);
-}
-
-export function isObject(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
 /** Their values belong to a tool or a provider, to whom case matters. */

@@ -4,6 +4,7 @@ export * from "./control.ts";
 export * from "./errors.ts";
 export * from "./events.ts";
 export * from "./inbound.ts";
+export * from "./json.ts";
 export * from "./outbound.ts";
 export * from "./session-key.ts";
 export * from "./subjects.ts";

@@ -1,7 +1,6 @@
-import type { ModelReply } from "#protocol";
+import { type ModelReply, parseJson } from "#protocol";
 import { embeddedFailure, Failure } from "./failure.ts";
 import { ReplyBuilder } from "./reply.ts";
-import { parseJson } from "./tool-calls.ts";
 import type { OnText } from "./types.ts";
 
 const EVENT_STREAM = /^\s*(:|(data|event|id|retry):)/;

@@ -1,7 +1,7 @@
 // The CLIs take and give plain text, so tools are described in the prompt and calls are picked out of the answer.
 import { z } from "zod";
-import type { ChatMessage, ToolCall, ToolDefinition } from "#protocol";
-import { CallAssembler, CallFragment, parseJson } from "./tool-calls.ts";
+import { type ChatMessage, parseJson, type ToolCall, type ToolDefinition } from "#protocol";
+import { CallAssembler, CallFragment } from "./tool-calls.ts";
 import type { ModelRequest } from "./types.ts";
 
 const Calls = z.object({ tool_calls: z.array(CallFragment) });

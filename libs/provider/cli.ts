@@ -1,10 +1,9 @@
 import { mkdir } from "node:fs/promises";
 import { z } from "zod";
 import type { Launcher, RunResult } from "#isolation";
-import { errorText, type ModelReply, type Usage } from "#protocol";
+import { errorText, type ModelReply, parseJson, type Usage } from "#protocol";
 import { extractCalls, instructions, transcript } from "./cli-prompt.ts";
 import { Failure, failureOf } from "./failure.ts";
-import { parseJson } from "./tool-calls.ts";
 import type { Attempt } from "./types.ts";
 
 const MAX_OUTPUT_BYTES = 32 * 1024 * 1024;

@@ -1,14 +1,13 @@
 import OpenAI, { APIConnectionTimeoutError, APIError, type ClientOptions } from "openai";
 import { z } from "zod";
 import type { ModelEndpoint } from "#config";
-import { errorText, type ModelReply, timerMs } from "#protocol";
+import { errorText, type ModelReply, parseJson, timerMs } from "#protocol";
 import type { Logger } from "#telemetry";
 import { CompletionReader } from "./body.ts";
 import { embeddedFailure, Failure, failureOf, retryAfterMs } from "./failure.ts";
 import { type LeanResponse, leanFetch } from "./http.ts";
 import { type Negotiable, refusedField } from "./quirks.ts";
 import { buildRequest } from "./request.ts";
-import { parseJson } from "./tool-calls.ts";
 import type { Attempt, AudioFile } from "./types.ts";
 
 const CHAT_PATH = "/chat/completions";

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { z } from "zod";
-import type { ToolCall } from "#protocol";
+import { parseJson, type ToolCall } from "#protocol";
 
 /** A whole tool call, or a piece of a streamed one. */
 export const CallFragment = z.object({
@@ -79,13 +79,4 @@ function draftOf(fragment: CallFragment): Draft {
 
 function isCompleteJson(text: string): boolean {
   return text.trimEnd().endsWith("}") && parseJson(text) !== undefined;
-}
-
-/** Undefined if `text` is not JSON. */
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

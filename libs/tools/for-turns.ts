@@ -1,11 +1,11 @@
 // The little of the toolbox that the turn loop needs without an executor.
+
 import { basename } from "node:path";
 import type { Settings } from "#config";
 import type { MediaInfo, MediaStore } from "#media";
 import { builtinTools, type Workshop } from "./builtins.ts";
-import { withFile } from "./files/pinned.ts";
+import { readMedia } from "./files/media.ts";
 import { PathPolicy, type Place } from "./files/policy.ts";
-import { atPath } from "./files/workspace.ts";
 import { SecretFilter } from "./secrets.ts";
 import type { ToolSpec } from "./tool.ts";
 
@@ -19,11 +19,6 @@ export async function storeWorkspaceFile(
   media: MediaStore,
   { path, filename, owner, ...place }: Place & { path: string; filename?: string; owner: string },
 ): Promise<MediaInfo> {
-  const bytes = await atPath(new PathPolicy(settings), { path, place, access: "read" }, (real) =>
-    withFile(real, async (file, { size }) => {
-      media.checkSize(size);
-      return file.readFile();
-    }),
-  );
+  const bytes = await readMedia(new PathPolicy(settings), media, path, place);
   return media.put({ bytes, filename: filename || basename(path), owner });
 }

@@ -1,18 +1,14 @@
-import type { ToolCall } from "#protocol";
+import { isObject, parseJson, type ToolCall } from "#protocol";
 
 export type ParsedArguments = { ok: true; value: Record<string, unknown> } | { ok: false; error: string };
 
 const MAX_NESTING = 1000;
 
 function parseObject(text: string): Record<string, unknown> | undefined {
-  try {
-    const value: unknown = JSON.parse(text);
-    if (typeof value === "string") return parseObject(value); // Some models encode the object twice.
-    if (value === null) return {};
-    return typeof value === "object" && !Array.isArray(value) ? (value as Record<string, unknown>) : undefined;
-  } catch {
-    return undefined;
-  }
+  const value = parseJson(text);
+  if (typeof value === "string") return parseObject(value); // Some models encode the object twice.
+  if (value === null) return {};
+  return isObject(value) ? value : undefined;
 }
 
 function isShallow(value: unknown, room: number): boolean {

@@ -125,3 +125,8 @@ export function parseJournal(journal: string): SessionState {
 export function isActive(child: Child): boolean {
   return child.status === "queued" || child.status === "running" || child.lingers === true;
 }
+
+/** Whether the turn waits for a person or a SubTurn, and so holds no worker. */
+export function isWaiting({ phase }: Turn): boolean {
+  return phase.kind === "tools" && (phase.stage.kind === "approval" || phase.stage.kind === "child");
+}

@@ -7,7 +7,7 @@ import { fileURLToPath } from "node:url";
 import { z } from "zod";
 import { KrillError } from "#protocol";
 
-const SERVICES = ["ingress", "turn-worker", "tool-executor", "subturn"];
+export const SERVICES = ["ingress", "turn-worker", "tool-executor", "subturn"];
 const BIN = fileURLToPath(new URL("../../krill.js", import.meta.url));
 const RESTART_DELAY_MS = 1000;
 

@@ -1,6 +1,6 @@
 import { visit } from "jsonc-parser";
 import type { z } from "zod";
-import { decodeText, describeIssues, errorText, KrillError, keyPath } from "#protocol";
+import { decodeText, describeIssues, errorText, isObject, KrillError, keyPath } from "#protocol";
 
 /** Parsed, a value takes far more memory than the three bytes that it may take to write. */
 const MAX_VALUES = 500_000;
@@ -68,20 +68,19 @@ export function readObject(bytes: Uint8Array, maxDepth: number, code: string): R
   } catch (error) {
     throw new KrillError(code, `The body is not UTF-8 JSON: ${errorText(error)}. Send one JSON object.`);
   }
-  if (typeof value !== "object" || value === null || Array.isArray(value)) {
+  if (!isObject(value)) {
     throw new KrillError(code, "The body must be a JSON object, in { }.");
   }
-  const fields = value as Record<string, unknown>;
   if (outline)
-    throw new TooDeep(code, fields, `The body holds over ${MAX_VALUES} JSON values. Send the data as a file.`);
-  if (exceedsDepth(fields, maxDepth)) {
+    throw new TooDeep(code, value, `The body holds over ${MAX_VALUES} JSON values. Send the data as a file.`);
+  if (exceedsDepth(value, maxDepth)) {
     throw new TooDeep(
       code,
-      fields,
+      value,
       `The body nests deeper than ${maxDepth} levels. Flatten it, or raise krill.limits.json_depth.`,
     );
   }
-  return Object.values(fields).some(isRounded) ? { ...fields, ...exactIntegers(text) } : fields;
+  return Object.values(value).some(isRounded) ? { ...value, ...exactIntegers(text) } : value;
 }
 
 /** The top level is still readable, so the sender can be told. */

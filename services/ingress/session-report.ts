@@ -1,5 +1,5 @@
 import { cutCodePoints, type SessionReport } from "#protocol";
-import { isParked, isQueued } from "#turn";
+import { isParked, isQueued, isWaiting } from "#turn";
 import type { FoundSession } from "./session-directory.ts";
 
 const QUEUED_PREVIEW = 4000;
@@ -11,8 +11,7 @@ function statusOf({ state: { turn }, mailbox }: FoundSession): SessionReport["st
     return mailbox.some((letter) => letter.kind === "continue" || (isQueued(letter) && !isParked(letter)))
       ? "running"
       : "idle";
-  const stage = turn.phase.kind === "tools" ? turn.phase.stage.kind : undefined;
-  return stage === "approval" || stage === "child" ? "waiting" : "running";
+  return isWaiting(turn) ? "waiting" : "running";
 }
 
 /** The newest of the history that fits `maxBytes` is included. */

@@ -1,4 +1,5 @@
 // What `krill doctor` tries. Each check uses the code that the services use, whose errors name their own remedy.
+
 import { constants, existsSync } from "node:fs";
 import { access } from "node:fs/promises";
 import { dirname, join } from "node:path";
@@ -15,10 +16,10 @@ import { livingMembers } from "#service";
 import { silentLogger as log } from "#telemetry";
 import { Toolbox } from "#tools";
 import { hasUrl, isDormant } from "../private-brokers.ts";
+import { SERVICES } from "../supervisor.ts";
 import { openNats, openRedis } from "./deployment.ts";
 import { plural, warningLogger } from "./output.ts";
 
-const SERVICES = ["ingress", "turn-worker", "tool-executor", "subturn"];
 const MODEL_TIMEOUT_MS = 30_000;
 
 export interface Finding {

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { parseJson, readStored } from "#bus";
-import { KrillError, STREAMS, sessionToken, subjects } from "#protocol";
+import { readStored } from "#bus";
+import { KrillError, parseJson, STREAMS, sessionToken, subjects } from "#protocol";
 import { EVENT_STREAM, EventStream } from "./event-stream.ts";
 import { headerOf, route } from "./route.ts";
 
