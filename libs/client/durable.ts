@@ -32,14 +32,15 @@ async function ensureConsumer(nats: NatsConnection, channel: string, name: strin
       throw new KrillError("unavailable", "Krill has never run on this NATS. Start it first.", { retryable: true });
     }
     if ((error as NatsError).api_error?.err_code !== CONSUMER_NOT_FOUND) explain(error);
-    return consumers.add(STREAMS.outbound, {
+    const settings = {
       name,
       durable_name: name,
       filter_subject,
       deliver_policy: DeliverPolicy.New,
       ack_policy: AckPolicy.Explicit,
       ack_wait: nanos(ACK_WAIT_MS),
-    });
+    };
+    return consumers.add(STREAMS.outbound, settings).catch(explain);
   });
   if (config.filter_subject !== filter_subject) {
     throw new KrillError("invalid_name", `The subscription "${name}" belongs to another channel. Choose another name.`);
