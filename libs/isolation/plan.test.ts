@@ -1,4 +1,6 @@
+import { readFileSync } from "node:fs";
 import { dirname } from "node:path";
+import { parseEnv } from "node:util";
 import { describe, expect, it } from "vitest";
 import { parseSettings, resolveAgent } from "#config";
 import { checkSettings, layoutWarnings } from "./checks.ts";
@@ -104,6 +106,12 @@ describe("the environment", () => {
       APPDATA: "C:\\k\\AppData\\Roaming",
       LOCALAPPDATA: "C:\\k\\AppData\\Local",
     });
+  });
+
+  it("withholds every password of .env.example", () => {
+    const example = parseEnv(readFileSync(new URL("../../.env.example", import.meta.url), "utf8"));
+    expect(Object.keys(example)).toContain("NATS_OPERATOR_PASSWORD");
+    expect(Object.values(withoutSecrets(example, [])).filter((value) => value.startsWith("change-me"))).toEqual([]);
   });
 
   it("survives a placeholder key that is also an ordinary word", () => {
