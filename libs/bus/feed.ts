@@ -18,11 +18,12 @@ export class Feed<Item> implements AsyncIterable<Item> {
           if (error) return void (emitter.listenerCount("error") > 0 && emitter.emit("error", error));
           // What does not parse is of a kind that a later Krill added.
           const item = schema.safeParse(parseJson(message.string())).data;
-          if (item) emitter.emit("item", item);
+          // In a task of its own, so that the reader of one feed cannot overtake the reader of another.
+          if (item) setImmediate(() => emitter.emit("item", item));
         },
       }),
     );
-    void Promise.race(this.#subscriptions.map(({ closed }) => closed)).then(() => this.close());
+    void Promise.race(this.#subscriptions.map(({ closed }) => closed)).then(() => setImmediate(() => this.close()));
     if (signal?.aborted) this.close();
     signal?.addEventListener("abort", () => this.close(), { signal: this.#stop.signal });
   }
