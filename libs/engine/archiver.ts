@@ -19,6 +19,7 @@ export class Archiver {
   readonly #kits: Reloadable<Kit>;
   /** When each session that awaits its write last changed. */
   readonly #editedAt = new Map<string, number>();
+  readonly #due = new Map<string, Promise<void>>();
 
   constructor(runtime: Runtime, kits: Reloadable<Kit>) {
     this.#runtime = runtime;
@@ -26,27 +27,38 @@ export class Archiver {
   }
 
   /**
-   * Saves the session shortly. The caller keeps its job until this resolves, so that a crash brings the job, and with
-   * it the write, to another worker. If a write is due already, its job stands for both.
+   * Saves the session shortly, with any other changes that come meanwhile. Each caller keeps its job until this
+   * resolves, so that a crash brings the job, and with it the write, to another worker.
    */
-  async saveSoon(actor: string): Promise<void> {
-    const isDue = this.#editedAt.has(actor);
+  saveSoon(actor: string): Promise<void> {
     this.#editedAt.set(actor, performance.now());
-    if (isDue) return;
+    const write = this.#due.get(actor) ?? this.#saveAfterPause(actor);
+    this.#due.set(actor, write);
+    return write;
+  }
+
+  /** For a retry. A write that fails meanwhile adds no second one, so this goes on until nothing is left. */
+  async saveAll(actor: string): Promise<void> {
+    while (await this.#save(actor));
+  }
+
+  async #saveAfterPause(actor: string): Promise<void> {
     await this.#pause(actor);
     this.#editedAt.delete(actor);
-    await this.save(actor).catch(() =>
+    this.#due.delete(actor);
+    await this.#save(actor).catch(() =>
       persist(this.#runtime.log, "queue an archive write", () =>
         addChore(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
     );
   }
 
-  async save(actor: string): Promise<void> {
+  /** Returns false if the files were up to date. */
+  async #save(actor: string): Promise<boolean> {
     const { store, archives, log } = this.#runtime;
     const { config } = this.#kits.current.settings;
     const { key, homeAgent } = parseJournal((await store.unsaved(actor, { messages: false }))?.journal ?? "");
-    if (homeAgent === undefined) return;
+    if (homeAgent === undefined) return false;
 
     let saved: UnsavedHistory | undefined;
     try {
@@ -75,6 +87,7 @@ export class Archiver {
       throw error;
     }
     if (saved) await store.markSaved(actor, saved, Math.ceil(config.krill.idle_evict_sec * 1000));
+    return saved !== undefined;
   }
 
   async #pause(actor: string): Promise<void> {

@@ -124,7 +124,7 @@ export class Engine implements Service {
       case "timer":
         return deliverPost(this.#runtime, chore.post);
       case "archive":
-        return this.#archiver.save(chore.actor);
+        return this.#archiver.saveAll(chore.actor);
       case "summarize":
         freeSlot();
         await this.#summarySlots.take();

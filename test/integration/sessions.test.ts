@@ -19,6 +19,25 @@ const OLD = jsonl(
 const meta = (key, more = {}) => JSON.stringify({ key, summary: "Ada lives in Oslo.", skip: 2, count: 4, ...more });
 const canonical = (chat) => `sk_v1_${sha256(`v=1|agent=main|channel=test|account=default|chat=direct:${chat}`)}`;
 
+describe("a session that its files are behind", () => {
+  const stack = sharedStack({ services: { "tool-executor": 0, subturn: 0 }, model: echo });
+
+  // An earlier job is no stand-in: if its lock lapsed, it has been run again and is gone.
+  it("keeps its latest job, so that a crash would bring the write to another worker", async () => {
+    const chat = stack.chat(echo);
+    const state = () => chat.key().then((key) => stack.redis.hgetall(`krill:{${key}}:state`));
+    for (const text of ["one", "two"]) {
+      await chat.ask(text);
+      await until("the worker to let go", async () => (await state()).status === "idle");
+    }
+    const job = `krill:q:{turns-0}:turns-0:${await chat.key()}-${(await state()).epoch}`;
+
+    await until("the job to end", async () => !(await stack.redis.exists(job)));
+
+    expect(stack.read(`workspace/sessions/${await chat.key()}.jsonl`)).toContain("echo two");
+  });
+});
+
 describe("a PicoClaw home", () => {
   const stack = sharedStack({
     services: { "turn-worker": 2, subturn: 0 },
