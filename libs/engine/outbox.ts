@@ -1,6 +1,6 @@
 import { QUEUES } from "#actor";
 import { EVERYONE, giveSpawnAnswer, persist, type Runtime } from "#service";
-import type { Effect, Post } from "#turn";
+import { awaitsTimer, type Effect, type Post, parseJournal } from "#turn";
 
 export type Chore =
   | { kind: "timer"; post: Post }
@@ -29,9 +29,9 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
     case "post":
       return deliverPost(runtime, effect.post);
     case "set_timer":
-      return addChore(runtime, effect.timer, { kind: "timer", post: effect.post }, Math.max(effect.at - Date.now(), 0));
+      return setTimer(runtime, effect);
     case "clear_timer":
-      return runtime.queues.remove(QUEUES.chores, `timer-${effect.timer}`);
+      return clearTimer(runtime, effect.timer);
     case "run_tool":
       return runtime.queues.add(QUEUES.tools, effect.job.call, effect.job);
     case "cancel_tool":
@@ -44,4 +44,15 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
     default:
       return effect satisfies never;
   }
+}
+
+/** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
+async function setTimer(runtime: Runtime, { timer, at, post }: Extract<Effect, { kind: "set_timer" }>): Promise<void> {
+  await addChore(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
+  const state = parseJournal((await runtime.store.inspect(post.to))?.journal ?? "");
+  if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
+}
+
+function clearTimer({ queues }: Runtime, timer: string): Promise<void> {
+  return queues.remove(QUEUES.chores, `timer-${timer}`);
 }

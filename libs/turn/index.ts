@@ -14,7 +14,7 @@ export { type MessageArguments, sendMessage } from "./message-tool.ts";
 export { acceptReply, conclude, recordReply } from "./reply.ts";
 export { type Addressee, envelope, refuse, reply, replyError, say, senderOf } from "./say.ts";
 export { type Draft, Session, type Surroundings } from "./session.ts";
-export { announceSteering, readSignal } from "./signals.ts";
+export { announceSteering, awaitsTimer, readSignal } from "./signals.ts";
 export { exhaustedLimit, type Failure, spend } from "./spending.ts";
 export * from "./state.ts";
 export * from "./step.ts";

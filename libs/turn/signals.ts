@@ -11,7 +11,7 @@ import { continueQueued } from "./mailbox.ts";
 import { reply, say, senderOf } from "./say.ts";
 import type { Session } from "./session.ts";
 import { spend } from "./spending.ts";
-import { type Child, isActive } from "./state.ts";
+import { type Child, isActive, type SessionState } from "./state.ts";
 
 type Of<Kind extends Signal["kind"]> = Extract<Signal, { kind: Kind }>;
 
@@ -156,4 +156,13 @@ function applySummary(session: Session, signal: Of<"summary">): void {
     SummaryLen: Buffer.byteLength(state.summary),
     OmittedOversized: signal.omittedOversized,
   });
+}
+
+/** Whether a timer's letter would still have any effect. */
+export function awaitsTimer({ turn, children }: SessionState, letter: Letter): boolean {
+  const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
+  if (letter.kind === "approval") return stage?.kind === "approval" && stage.id === letter.id;
+  if (letter.kind === "slot_timeout")
+    return children.some(({ id, status }) => id === letter.child && status === "queued");
+  return turn !== undefined; // A SubTurn's time-out.
 }

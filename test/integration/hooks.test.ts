@@ -272,6 +272,22 @@ describe("approval by a person", () => {
     expect(chat.outbound).toHaveLength(2);
   });
 
+  it("leaves no timer behind when a worker that fell behind sets it again after the answer", async () => {
+    const { chat, request, answer } = await waiting(callsTools(append("late")), says("Done."), says("Again."));
+    const timer = `krill:q:{chores}:chores:timer-${request.approval_id}`;
+    const state = `krill:{${request.session_key}}:state`;
+    const { post } = JSON.parse((await stack.redis.hget(timer, "data")) as string);
+    await answer({ approved: true });
+    await chat.final("m1");
+    await until("the worker to let go", async () => (await stack.redis.hget(state, "status")) === "idle");
+
+    const effect = { kind: "set_timer", timer: request.approval_id, at: Date.parse(request.expires_at), post };
+    await stack.redis.hset(state, "outbox", JSON.stringify([effect]));
+    await chat.ask("more");
+
+    expect(await stack.redis.exists(timer)).toBe(0);
+  });
+
   it("tells the model of a refusal and its reason, and goes on with the batch", async () => {
     const { chat, answer } = await waiting(callsTools(append("refused"), ["list_dir", { path: "." }]), says("Fine."));
     expect(await answer({ approval_id: "wrong", approved: true })).toMatchObject({
