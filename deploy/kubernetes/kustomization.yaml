@@ -1,4 +1,4 @@
-# See docs/operations.md. These manifests are checked against the API schemas, and have not run on a cluster.
+# docs/operations.md says how to apply these manifests, and how far they are tested.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: krill

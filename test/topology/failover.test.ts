@@ -35,7 +35,7 @@ describe.runIf(await hasServerPrograms())("turns go on", { timeout: 180_000 }, (
       await redis.call("client", "pause", 60_000, "write");
       await master.kill();
     });
-    expect(replica.output).toContain("MASTER MODE enabled");
+    expect(replica.output).toMatch(/(MASTER|PRIMARY) MODE enabled/);
   });
 
   it("through the loss of the NATS node that leads the inbound stream", async () => {
