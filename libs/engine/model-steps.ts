@@ -82,13 +82,14 @@ function progressReporter(activation: Activation, signal: AbortSignal): Reporter
   const { session, runtime } = activation;
   const { turn, origin } = session;
   const firstAttempt = turn.attempts;
+  const iteration = turn.iteration + 1;
   let seq = 0;
   const report = (
     kind: "agent.llm.request" | "agent.llm.retry" | "agent.llm.delta",
     payload: Record<string, unknown>,
   ): void => {
     if (signal.aborted) return;
-    emit(session, kind, payload, { iteration: turn.iteration + 1 });
+    emit(session, kind, payload, { iteration });
     activation.flushEvents();
   };
   return {
@@ -118,7 +119,7 @@ function progressReporter(activation: Activation, signal: AbortSignal): Reporter
         turn_id: turn.id,
         in_reply_to: turn.answers,
       };
-      runtime.bus.delta(context.channel, { ...address, attempt: turn.attempts, seq: seq++, text });
+      runtime.bus.delta(context.channel, { ...address, iteration, attempt: turn.attempts, seq: seq++, text });
     },
   };
 }

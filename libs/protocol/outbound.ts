@@ -52,6 +52,7 @@ export const Delta = z.object({
   session_key: z.string(),
   turn_id: z.string(),
   in_reply_to: z.array(z.string()),
+  iteration: z.number().describe("The round of model and tools, from 1, as in the `attrs` of runtime events."),
   attempt: z.number().describe("Rises with each model request of the turn. A new attempt replaces the text before it."),
   seq: z.number().describe("Counts from 0 within an attempt."),
   text: z.string(),

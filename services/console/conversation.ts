@@ -43,6 +43,8 @@ class Conversation {
   readonly #loaded: Promise<void>;
   #key: string;
   #running = false;
+  /** The turn that began last, if it began while this page was open. */
+  #turnId?: string;
 
   constructor(signal: AbortSignal, { chat, key = "" }: { chat?: string; key?: string }) {
     this.#signal = signal;
@@ -83,7 +85,7 @@ class Conversation {
         await this.#insist(() => this.#loadHistory());
         loaded();
       }
-      if (event === "delta" && this.#running) this.#transcript.delta(data as Delta);
+      if (event === "delta") this.#transcript.delta(data as Delta);
       if (event === "outbound") this.#onOutbound(data as OutboundMessage);
       if (event === "runtime") this.#timeline.add(data as RuntimeEvent);
       if (event === "runtime" && sequenceOf(id) > (storedUpTo ?? 0)) this.#onEvent(data as RuntimeEvent);
@@ -121,21 +123,25 @@ class Conversation {
   #onOutbound(message: OutboundMessage): void {
     this.#transcript.outbound(message);
     if (message.kind === "approval") void pulse.refresh();
-    // A command is answered without a turn, and one may be running beside it.
-    if (message.final && message.turn_id) this.#setRunning(false);
+    // A command is answered without a turn, and a reply may arrive after the next turn began.
+    const { final, turn_id } = message;
+    if (final && turn_id && turn_id === (this.#turnId ?? turn_id)) this.#setRunning(false);
   }
 
-  #onEvent({ kind, payload, scope, correlation }: RuntimeEvent): void {
+  #onEvent(event: RuntimeEvent): void {
+    const { kind, payload, scope, correlation } = event;
     if (correlation.parent_turn_id) return;
-    if (kind === "agent.turn.start") this.#showUser(scope.message_id ?? "", String(payload.UserMessage));
-    if (kind === "agent.turn.start" || kind === "agent.turn.end") this.#setRunning(kind === "agent.turn.start");
-    if (kind !== "agent.tool.exec_start") return;
-    this.#transcript.keepDraft();
-    this.#transcript.aside(`→ ${payload.Tool}`, JSON.stringify(payload.Arguments));
+    if (kind === "agent.turn.start") {
+      this.#turnId = scope.turn_id;
+      this.#showUser(scope.message_id ?? "", String(payload.UserMessage), scope.turn_id);
+      this.#setRunning(true);
+    }
+    if (kind === "agent.tool.exec_start") this.#transcript.toolCall(event);
+    if (kind === "agent.turn.end") this.#setRunning(false);
   }
 
-  #showUser(id: string, text: string): void {
-    if (!this.#shown.has(id)) this.#transcript.user(text, { steering: this.#running });
+  #showUser(id: string, text: string, opens?: string): void {
+    if (!this.#shown.has(id)) this.#transcript.user(text, { steering: this.#running, opens });
     this.#shown.add(id);
   }
 

@@ -1,17 +1,9 @@
-import type { ChatMessage, Delta, OutboundMessage } from "#protocol";
+import type { ChatMessage, Delta, OutboundMessage, RuntimeEvent } from "#protocol";
 import { request } from "./api.ts";
-import { type Child, fill, h } from "./dom.ts";
+import { type Child, h } from "./dom.ts";
+import { Drafts } from "./drafts.ts";
 import { action, empty } from "./parts.ts";
-
-/** Code blocks, inline code and bold. All else that a model writes is shown as it is. */
-function prose(text: string): Child[] {
-  const inline = (part: string): Child[] =>
-    part.split(/(`[^`\n]+`|\*\*[^*\n]+\*\*)/).map((piece, index) => {
-      if (index % 2 === 0) return piece;
-      return piece.startsWith("`") ? h("code", {}, piece.slice(1, -1)) : h("strong", {}, piece.slice(2, -2));
-    });
-  return text.split(/\n?^```[^\n]*\n?/m).map((part, index) => (index % 2 === 0 ? inline(part) : h("pre", {}, part)));
-}
+import { prose } from "./prose.ts";
 
 function download(ref: string, filename = "file"): Child {
   const outcome = h("div");
@@ -30,11 +22,39 @@ function files({ media = [], attachments = [] }: Pick<ChatMessage, "media" | "at
   return [...refs].map((ref) => download(ref, attachments.find((attachment) => attachment.ref === ref)?.filename));
 }
 
-/** The messages of a session as they come, with the text that the model is writing at the end. */
+/** One line that opens to show all of `detail`. */
+function aside(title: string, detail: string): HTMLElement {
+  const summary = h("summary.clip", {}, h("b", {}, title), ` ${detail.slice(0, 200)}`);
+  return h("details.aside", {}, summary, h("pre", {}, detail));
+}
+
+interface LiveTurn {
+  /** Counts the turns that this page has heard of. */
+  index: number;
+  drafts: Drafts;
+}
+
+/** Within a turn come its question, the text and then the tools of each iteration, and last its answer. */
+const STEP = {
+  question: 0,
+  text: (iteration: number): number => 2 * iteration,
+  tool: (iteration: number): number => 2 * iteration + 1,
+  answer: Number.POSITIVE_INFINITY,
+};
+
+interface Place {
+  turn: LiveTurn;
+  step: number;
+}
+
+const isAfter = (a: Place, b: Place): boolean => (a.turn === b.turn ? a.step > b.step : a.turn.index > b.turn.index);
+
+/** The messages of a session as they come. What belongs to a turn takes its place there, however late it arrives. */
 export class Transcript {
   readonly element = h("div.transcript", { role: "log", ariaLabel: "Messages", tabIndex: 0 });
   readonly #none: HTMLElement;
-  #draft?: { attempt: string; text: string; element: HTMLElement };
+  readonly #turns = new Map<string, LiveTurn>();
+  readonly #places = new WeakMap<Element, Place>();
   #lastAnswer = "";
 
   constructor(hint: string) {
@@ -51,52 +71,61 @@ export class Transcript {
     this.#lastAnswer = role === "assistant" ? content : "";
   }
 
-  user(text: string, { steering = false, media = [] as string[] } = {}): void {
+  /** `opens` is the id of the turn that the message began. */
+  user(text: string, { steering = false, media = [] as string[], opens = "" } = {}): void {
     this.#lastAnswer = "";
-    this.#add(h("div.bubble.user", {}, steering && h("span.tag", {}, "steering"), text, files({ media })));
+    const bubble = h("div.bubble.user", {}, steering && h("span.tag", {}, "steering"), text, files({ media }));
+    this.#add(bubble, opens ? { turn: this.#turn(opens), step: STEP.question } : undefined);
   }
 
-  /** One line that opens to show all of `detail`. */
   aside(title: string, detail: string): void {
-    const summary = h("summary.clip", {}, h("b", {}, title), ` ${detail.slice(0, 200)}`);
-    this.#add(h("details.aside", {}, summary, h("pre", {}, detail)));
+    this.#add(aside(title, detail));
   }
 
-  /** What the model wrote before a tool call stays. */
-  keepDraft(): void {
-    this.#draft?.element.classList.remove("writing");
-    this.#draft = undefined;
+  toolCall({ scope, attrs: { iteration }, payload }: RuntimeEvent): void {
+    const turn = this.#turn(scope.turn_id ?? "");
+    turn.drafts.keep(iteration);
+    this.#add(aside(`→ ${payload.Tool}`, JSON.stringify(payload.Arguments)), { turn, step: STEP.tool(iteration) });
   }
 
-  delta({ turn_id, attempt, text }: Delta): void {
-    const name = `${turn_id}/${attempt}`;
-    if (this.#draft?.attempt !== name) {
-      this.#draft?.element.remove();
-      this.#draft = { attempt: name, text: "", element: this.#add(h("div.bubble.assistant.writing")) };
-    }
-    const draft = this.#draft;
-    draft.text += text;
-    this.#following(() => fill(draft.element, prose(draft.text)));
+  delta(delta: Delta): void {
+    this.#following(() => this.#turn(delta.turn_id).drafts.write(delta));
   }
 
   outbound(message: OutboundMessage): void {
     if (message.kind === "approval") return;
-    if (message.final) this.#draft?.element.remove();
-    if (message.final) this.#draft = undefined;
-    if (message.kind === "error")
-      return void this.#add(h("div.bubble.error", {}, h("span.tag", {}, message.code), message.content));
+    const place =
+      message.final && message.turn_id ? { turn: this.#turn(message.turn_id), step: STEP.answer } : undefined;
+    place?.turn.drafts.end();
+    if (message.kind === "error") {
+      this.#add(h("div.bubble.error", {}, h("span.tag", {}, message.code), message.content), place);
+      return;
+    }
     // A reply that came while the history was loading is in both.
     const repeated = message.content === this.#lastAnswer && message.media.length === 0;
     this.#lastAnswer = "";
     if (!repeated && (message.content || message.media.length > 0)) {
-      this.#add(h("div.bubble.assistant", {}, prose(message.content), files(message)));
+      this.#add(h("div.bubble.assistant", {}, prose(message.content), files(message)), place);
     }
   }
 
-  #add(entry: HTMLElement): HTMLElement {
+  #turn(id: string): LiveTurn {
+    const turn: LiveTurn = this.#turns.get(id) ?? {
+      index: this.#turns.size,
+      drafts: new Drafts((element, iteration) => this.#add(element, { turn, step: STEP.text(iteration) })),
+    };
+    this.#turns.set(id, turn);
+    return turn;
+  }
+
+  #add(entry: HTMLElement, place?: Place): void {
+    const next = [...this.element.children].find((other) => {
+      const taken = this.#places.get(other);
+      return place && taken && isAfter(taken, place);
+    });
+    if (place) this.#places.set(entry, place);
     this.#none.remove();
-    this.#following(() => this.element.append(entry));
-    return entry;
+    this.#following(() => this.element.insertBefore(entry, next ?? null));
   }
 
   /** Stays at the end, unless the reader has scrolled up. */

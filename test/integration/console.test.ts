@@ -1,6 +1,7 @@
 import { describe, expect } from "vitest";
 import { browserTests } from "../support/browser.ts";
 import { lastText, transcript } from "../support/chat.ts";
+import { holdBack } from "../support/hold-back.ts";
 import { callsTool, raw, says } from "../support/scripted-model.ts";
 import { sharedStack } from "../support/use-stack.ts";
 import { gate, until } from "../support/wait.ts";
@@ -25,6 +26,15 @@ async function unlock(open, path: string) {
 async function say(page, text: string) {
   await page.getByLabel("Message", { exact: true }).fill(text);
   await page.keyboard.press("Enter");
+}
+
+async function openWithLate(open, chat, kind: string) {
+  const page = await unlock(open, "sessions");
+  await page.getByRole("searchbox").waitFor();
+  await page.evaluate(holdBack, kind);
+  await page.evaluate((id) => location.assign(`#/chat/${id}`), chat.id);
+  const entries = () => page.getByRole("log").locator(".bubble, summary b").allTextContents();
+  return { page, entries, release: () => page.evaluate("release()") };
 }
 
 describe("the console", () => {
@@ -55,6 +65,36 @@ describe("the console", () => {
     await page.getByRole("button", { name: "Stop" }).click();
     await log.getByText("aborted", { exact: true }).waitFor();
     expect(chat.finals.map(({ kind }) => kind)).toEqual(["reply", "error"]);
+  });
+
+  for (const kind of ["runtime", "delta"]) {
+    it(`shows a turn in its order when ${kind} events come after the reply`, async (open) => {
+      const tool_calls = [{ id: "c1", type: "function", function: { name: "list_dir", arguments: '{"path":"."}' } }];
+      const chat = stack.chat([says("Looking.", { tool_calls }), says("Found it.")], { channel: "console" });
+      const { page, entries, release } = await openWithLate(open, chat, kind);
+
+      await say(page, "Where is it?");
+      await page.locator(".bubble:not(.writing)", { hasText: "Found it." }).waitFor();
+      await release();
+
+      await expect.poll(entries).toEqual(["Where is it?", "Looking.", "→ list_dir", "Found it."]);
+    });
+  }
+
+  it("keeps offering Stop when a reply comes after the next turn began", async (open) => {
+    const chat = stack.chat([says("First."), () => gate().pass()], { channel: "console" });
+    const { page, entries, release } = await openWithLate(open, chat, "outbound");
+
+    await say(page, "One");
+    await until("the first reply", () => chat.finals.length);
+    chat.send("Two");
+    await page.getByRole("log").getByText("Two").waitFor();
+    await release();
+    await page.locator(".bubble:not(.writing)", { hasText: "First." }).waitFor();
+
+    expect(await entries()).toEqual(["One", "First.", "Two"]);
+    await page.getByRole("button", { name: "Stop" }).click();
+    await page.getByRole("log").getByText("aborted", { exact: true }).waitFor();
   });
 
   it("keeps markup as text in the search, the history and the timeline with its SubTurn", async (open) => {
