@@ -25,8 +25,13 @@ it.each([
 });
 
 it("takes null for an optional argument, and unknown ones where the schema allows them", () => {
-  expect(checkArguments("t", parameters, { path: "a", count: null })).toBeUndefined();
+  expect(checkArguments("t", parameters, { path: "a", count: null, valueOf: null })).toBeUndefined();
   expect(checkArguments("t", { ...parameters, additionalProperties: true }, { path: "a", more: 1 })).toBeUndefined();
+});
+
+it.each(["type", "required"])("ignores an entry of %s that is not a name", (keyword) => {
+  const a = { [keyword]: [{ toString: false }, 1] };
+  expect(checkArguments("t", { properties: { a } }, { a: {} })).toBeUndefined();
 });
 
 it("does not throw on a malformed schema", () => {

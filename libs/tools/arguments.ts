@@ -22,7 +22,7 @@ export function invalidArguments(name: string, detail: string): string {
 /** Undoes two habits of models: `null` for an optional argument that they mean to leave out, and `"true"` for true. */
 export function tidy(args: Record<string, unknown>, schema: Schema): Record<string, unknown> {
   const isSpelledOut = (key: string, value: unknown): boolean =>
-    (value === "true" || value === "false") && Object(schema.properties?.[key]).type === "boolean";
+    (value === "true" || value === "false") && propertyOf(schema, key).type === "boolean";
   return Object.fromEntries(
     Object.entries(args)
       .filter(([key, value]) => !isOmitted(key, value, schema))
@@ -30,14 +30,19 @@ export function tidy(args: Record<string, unknown>, schema: Schema): Record<stri
   );
 }
 
-function isOmitted(key: string, value: unknown, { required, properties }: Schema): boolean {
-  if (value !== null || listOf(required).includes(key)) return false;
-  return !JSON.stringify(properties?.[key] ?? {}).includes('"null"');
+function isOmitted(key: string, value: unknown, schema: Schema): boolean {
+  if (value !== null || listOf(schema.required).includes(key)) return false;
+  return !JSON.stringify(propertyOf(schema, key)).includes('"null"');
+}
+
+/** A model may name an argument `constructor`, which every object inherits. */
+function propertyOf({ properties }: Schema, key: string): Schema {
+  return Object(properties && Object.hasOwn(properties, key) ? properties[key] : undefined);
 }
 
 function faultIn(value: unknown, schema: Schema, path: string): string | undefined {
   const at = path && `property "${path}": `;
-  const types = [schema.type ?? []].flat();
+  const types = namesIn([schema.type].flat());
   if (types.length > 0 && !types.some((type) => hasType(value, type))) {
     return `${at}expected ${types.join(" or ")}, got ${typeOf(value)}`;
   }
@@ -54,7 +59,7 @@ function faultIn(value: unknown, schema: Schema, path: string): string | undefin
 function faultInObject(object: Record<string, unknown>, schema: Schema, path: string): string | undefined {
   const { properties, additionalProperties } = schema;
   const pathOf = (key: string): string => (path ? `${path}.${key}` : key);
-  const missing = listOf(schema.required).find((key) => !Object.hasOwn(object, key));
+  const missing = namesIn(schema.required).find((key) => !Object.hasOwn(object, key));
   if (missing !== undefined) return `missing required property "${pathOf(missing)}"`;
   if (!properties) return undefined;
 
@@ -70,6 +75,10 @@ function faultInObject(object: Record<string, unknown>, schema: Schema, path: st
 /** Schemas come from MCP servers too, and not all of those are well formed. */
 function listOf<T>(value: T[] | undefined): T[] {
   return Array.isArray(value) ? value : [];
+}
+
+function namesIn(value: unknown[] | undefined): string[] {
+  return listOf(value).filter((item) => typeof item === "string");
 }
 
 function hasType(value: unknown, type: string): boolean {
