@@ -119,13 +119,17 @@ export class Transcript {
   }
 
   #add(entry: HTMLElement, place?: Place): void {
-    const next = [...this.element.children].find((other) => {
-      const taken = this.#places.get(other);
-      return place && taken && isAfter(taken, place);
-    });
+    const next = place && this.#firstAfter(place);
     if (place) this.#places.set(entry, place);
     this.#none.remove();
     this.#following(() => this.element.insertBefore(entry, next ?? null));
+  }
+
+  #firstAfter(place: Place): Element | undefined {
+    return [...this.element.children].find((entry) => {
+      const taken = this.#places.get(entry);
+      return taken && isAfter(taken, place);
+    });
   }
 
   /** Stays at the end, unless the reader has scrolled up. */
