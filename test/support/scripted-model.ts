@@ -1,31 +1,42 @@
-// An OpenAI-compatible server on loopback that answers from a script, and refuses what a real provider would.
+// A model server on loopback that answers from a script, and refuses what a real provider would. It speaks five
+// protocols, told apart by path. Scripts are written in the terms of chat completions and work over all five.
 import { once } from "node:events";
 import { createServer, type IncomingHttpHeaders, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { buffer } from "node:stream/consumers";
+import { anthropic } from "./protocols/anthropic.ts";
+import { bedrock } from "./protocols/bedrock.ts";
+import { chat } from "./protocols/chat.ts";
+import { gemini } from "./protocols/gemini.ts";
+import { type NeutralRequest, separateStamp, toolCall } from "./protocols/neutral.ts";
+import { PrefixCache } from "./protocols/prefix-cache.ts";
+import {
+  hasLoneSurrogate,
+  type Protocol,
+  type ProtocolName,
+  type Received,
+  Refusal,
+  refuseIf,
+  sendJson,
+} from "./protocols/protocol.ts";
+import { responses } from "./protocols/responses.ts";
 
-export interface WireMessage {
-  role: string;
-  content: any;
-  tool_call_id?: string;
-  tool_calls?: { id: string; type: string; function: { name: string; arguments: string } }[];
-  [field: string]: any;
-}
+export { strictProblem } from "./protocols/chat.ts";
+export type { WireMessage } from "./protocols/neutral.ts";
+export type { ProtocolName } from "./protocols/protocol.ts";
 
-/** A parsed request body. A transcription has `model` and `file: { name, type, bytes }` instead of messages. */
-export interface ScriptedRequest {
-  model: string;
-  messages: WireMessage[];
-  tools?: { type: string; function: { name: string; description: string; parameters: any } }[];
-  stream?: boolean;
+/** A request in the shape of chat completions. A transcription has `model` and `file: { name, type, bytes }`. */
+export interface ScriptedRequest extends NeutralRequest {
+  readonly protocol: ProtocolName;
+  /** The body as it was sent. */
+  readonly native: any;
   readonly headers: IncomingHttpHeaders;
   /** The client hung up before the reply was complete. */
   readonly aborted: boolean;
-  [field: string]: any;
 }
 
 export interface Reply {
-  send(response: ServerResponse, request: ScriptedRequest): unknown;
+  send(response: ServerResponse, request: ScriptedRequest, thinking?: string): unknown;
 }
 export type Responder = (request: ScriptedRequest) => Reply | Promise<Reply>;
 export type Script = (Reply | Responder)[] | Responder;
@@ -33,29 +44,33 @@ export type Script = (Reply | Responder)[] | Responder;
 export interface ScriptedModel {
   url: string;
   requests: ScriptedRequest[];
+  /** Why each refused request was refused, as `<protocol> <model>: <message>`. Scripted failures are not listed. */
+  refusals: string[];
   readonly unusedReplies: (Reply | Responder)[];
   close(): Promise<void>;
 }
 
-/** `extra` joins the assistant message, except for `finish_reason` and `usage`, which go where they belong. */
-export function says(text: string | null, extra: Record<string, any> = {}): Reply {
-  const { finish_reason = extra.tool_calls ? "tool_calls" : "stop", usage: fixedUsage, ...fields } = extra;
-  const message: WireMessage = { role: "assistant", content: text, ...fields };
-  return {
-    send(response, request) {
-      if (request.file) return sendJson(response, 200, { text });
-      const [prompt_tokens, completion_tokens] = [promptTokens(request), tokens(message)];
-      const usage = fixedUsage ?? { prompt_tokens, completion_tokens, total_tokens: prompt_tokens + completion_tokens };
-      if (!request.stream) return sendJson(response, 200, { choices: [{ index: 0, message, finish_reason }], usage });
+interface Exchange {
+  protocol: Protocol;
+  received: Received;
+}
 
-      const chunks = [
-        ...deltasOf(message).map((delta) => ({ choices: [{ index: 0, delta }] })),
-        { choices: [{ index: 0, delta: {}, finish_reason }] },
-        { choices: [], usage },
-      ];
-      response.writeHead(200, { "content-type": "text/event-stream" });
-      for (const chunk of chunks) response.write(`data: ${JSON.stringify(chunk)}\n\n`);
-      response.end("data: [DONE]\n\n");
+const PROTOCOLS = [responses, anthropic, gemini, bedrock, chat];
+const exchanges = new WeakMap<ScriptedRequest, Exchange>();
+const exchangeOf = (request: ScriptedRequest) => exchanges.get(request) as Exchange;
+
+/**
+ * `finish_reason` and `usage` in `extra` go where they belong. The rest joins the assistant message, of which the
+ * native protocols send only `tool_calls`.
+ */
+export function says(text: string | null, extra: Record<string, any> = {}): Reply {
+  const { finish_reason: finishReason = extra.tool_calls ? "tool_calls" : "stop", usage, ...fields } = extra;
+  const message = { role: "assistant", content: text, ...fields };
+  return {
+    send(response, request, thinking) {
+      if (request.file) return sendJson(response, 200, { text });
+      const { protocol, received } = exchangeOf(request);
+      protocol.sendAnswer(response, { message, finishReason, thinking, usage }, received);
     },
   };
 }
@@ -65,13 +80,12 @@ let callCount = 0;
 /** Arguments given as a string are sent as they are, so that they can be broken. */
 export function callsTools(...calls: [name: string, args?: object | string][]): Reply {
   return {
-    send(response, request) {
-      const tool_calls = calls.map(([name, args = {}]) => ({
-        id: `call_${++callCount}`,
-        type: "function",
-        function: { name, arguments: typeof args === "string" ? args : JSON.stringify(args) },
-      }));
-      return says(null, { tool_calls }).send(response, request);
+    send(response, request, thinking) {
+      const { protocol } = exchangeOf(request);
+      const tool_calls = calls.map(([name, args = {}]) =>
+        toolCall(protocol.callId(++callCount, request.model), name, args),
+      );
+      return says(null, { tool_calls }).send(response, request, thinking);
     },
   };
 }
@@ -80,68 +94,64 @@ export function callsTool(name: string, args: object | string = {}): Reply {
   return callsTools([name, args]);
 }
 
-/** A string becomes the `error.message` of an OpenAI error; anything else is the body. */
+/** Thinks before `reply`. The thought is signed, shown or left out as the request's model and settings decide. */
+export function thinks(thought: string, reply: Reply): Reply {
+  return { send: (response, request) => reply.send(response, request, thought) };
+}
+
+/** A string becomes the message of an error in the request's protocol; anything else is the body. */
 export function fails(status: number, body: unknown, headers: Record<string, string> = {}): Reply {
-  const payload = typeof body === "string" ? { error: { message: body } } : body;
-  return { send: (response) => sendJson(response, status, payload, headers) };
+  return {
+    send(response, request) {
+      if (typeof body !== "string") return sendJson(response, status, body, headers);
+      sendRefusal(response, new Refusal(body, { status }), exchangeOf(request), headers);
+    },
+  };
 }
 
 export function raw(send: Reply["send"]): Reply {
   return { send };
 }
 
-/** Why a strict provider would refuse these messages. */
-export function strictProblem(messages: readonly WireMessage[]): string | undefined {
-  const seen = new Set<string>();
-  const unanswered = new Set<string>();
-  for (const [index, message] of messages.entries()) {
-    const at = `messages[${index}]`;
-    if (hasLoneSurrogate(message)) return `${at}: no low surrogate in string`;
-    if (message.content == null && !message.tool_calls?.length) return `${at}: invalid message content type: <nil>`;
-    if (message.role === "tool") {
-      if (!unanswered.delete(message.tool_call_id ?? "")) return `${at}: a tool result answers no pending tool call`;
-      continue;
-    }
-    if (unanswered.size > 0) return `${at}: tool calls ${[...unanswered]} have no result`;
-    for (const { id, function: call } of message.tool_calls ?? []) {
-      if (!id || seen.has(id)) return `${at}: tool call id "${id}" is empty or repeated`;
-      if (!/^[\w-]{1,64}$/.test(call.name)) return `${at}: "${call.name}" is not a legal tool name`;
-      if (!isJsonObject(call.arguments)) return `${at}: the arguments of ${id} are not a JSON object`;
-      seen.add(id);
-      unanswered.add(id);
-    }
-  }
-  return unanswered.size > 0 ? `tool calls ${[...unanswered]} have no result` : undefined;
-}
-
 /** `contextWindow` is in tokens of four characters, over messages and tools. A refused request uses no reply. */
 export async function scriptedModel(script: Script, options: { contextWindow?: number } = {}): Promise<ScriptedModel> {
   const requests: ScriptedRequest[] = [];
+  const refusals: string[] = [];
   const unusedReplies = Array.isArray(script) ? [...script] : [];
+  const cache = new PrefixCache();
 
   function replyTo(request: ScriptedRequest): Reply | Promise<Reply> {
-    const refusal = request.file ? undefined : refuse(request, options.contextWindow);
-    if (refusal) return refusal;
     const next = Array.isArray(script) ? unusedReplies.shift() : script;
     if (!next) return fails(400, `The script has no reply for request ${requests.length}.`);
     return typeof next === "function" ? next(request) : next;
   }
 
-  const server = createServer(async (incoming, response) => {
-    try {
-      const request = await readRequest(incoming, response);
-      requests.push(request);
-      await (await replyTo(request)).send(response, request);
-    } catch (error) {
+  async function serve(incoming: IncomingMessage, response: ServerResponse) {
+    let aborted = false;
+    response.on("close", () => {
+      aborted = !response.writableEnded;
+    });
+    const exchange = await readExchange(incoming, { cache, contextWindow: options.contextWindow });
+    const refusal = refusalOf(exchange);
+    const request = requestOf(exchange, refusal !== undefined, () => aborted);
+    requests.push(request);
+    if (!refusal) return (await replyTo(request)).send(response, request);
+    refusals.push(`${request.protocol} ${request.model}: ${refusal.message}`);
+    sendRefusal(response, refusal, exchange);
+  }
+
+  const server = createServer((incoming, response) =>
+    serve(incoming, response).catch((error) => {
       if (response.headersSent) response.destroy();
       else sendJson(response, 400, { error: { message: `The script failed: ${error}` } });
-    }
-  });
+    }),
+  );
   await once(server.listen({ port: 0, host: "127.0.0.1", backlog: 4096 }), "listening");
 
   return {
     url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/v1`,
     requests,
+    refusals,
     unusedReplies,
     close: () =>
       new Promise((resolve) => {
@@ -151,25 +161,17 @@ export async function scriptedModel(script: Script, options: { contextWindow?: n
   };
 }
 
-function refuse(request: ScriptedRequest, window = Number.POSITIVE_INFINITY): Reply | undefined {
-  const problem = strictProblem(request.messages);
-  if (problem) return fails(400, problem);
-  const size = promptTokens(request);
-  if (size <= window) return undefined;
-  const message = `This model's maximum context length is ${window} tokens. However, your messages resulted in ${size} tokens.`;
-  return fails(400, { error: { message, type: "invalid_request_error", code: "context_length_exceeded" } });
-}
-
-async function readRequest(incoming: IncomingMessage, response: ServerResponse): Promise<ScriptedRequest> {
-  let aborted = false;
-  response.on("close", () => {
-    aborted = !response.writableEnded;
-  });
+async function readExchange(incoming: IncomingMessage, server: Pick<Received, "cache" | "contextWindow">) {
+  const { headers } = incoming;
+  const url = new URL(incoming.url ?? "/", "http://127.0.0.1");
+  const protocol = PROTOCOLS.find(({ path }) => path.test(url.pathname)) ?? chat;
   const bytes = await buffer(incoming);
-  const body = incoming.url?.endsWith("/audio/transcriptions")
-    ? await readUpload(bytes, incoming.headers["content-type"] ?? "")
+  const body = url.pathname.endsWith("/audio/transcriptions")
+    ? await readUpload(bytes, headers["content-type"] ?? "")
     : JSON.parse(bytes.toString());
-  return Object.defineProperties(body, { headers: { value: incoming.headers }, aborted: { get: () => aborted } });
+  const inPath = protocol.path.exec(url.pathname)?.[1];
+  const model = inPath ? decodeURIComponent(inPath) : body.model;
+  return { protocol, received: { ...server, url, headers, body, model } };
 }
 
 async function readUpload(bytes: Buffer, contentType: string): Promise<object> {
@@ -182,36 +184,41 @@ async function readUpload(bytes: Buffer, contentType: string): Promise<object> {
   };
 }
 
-/** Text goes word by word and arguments in two halves, as a client must expect. */
-function deltasOf({ content, tool_calls = [], ...fields }: WireMessage): object[] {
-  const words: string[] = content?.match(/\s*\S+|\s+/g) ?? [];
-  const fragments = tool_calls.flatMap((call, index) => {
-    const text = call.function.arguments;
-    const half = text.length >> 1;
-    return [
-      { ...call, index, function: { ...call.function, arguments: text.slice(0, half) } },
-      { index, function: { arguments: text.slice(half) } },
-    ];
-  });
-  return [fields, ...words.map((word) => ({ content: word })), ...fragments.map((call) => ({ tool_calls: [call] }))];
-}
-
-function sendJson(response: ServerResponse, status: number, body: unknown, headers: Record<string, string> = {}): void {
-  response.writeHead(status, { "content-type": "application/json", ...headers }).end(JSON.stringify(body));
-}
-
-const tokens = (value: unknown): number => Math.ceil(JSON.stringify(value).length / 4);
-const promptTokens = (request: ScriptedRequest): number => tokens([request.messages, request.tools ?? []]);
-
-function hasLoneSurrogate(value: unknown): boolean {
-  if (typeof value === "string") return !value.isWellFormed();
-  return typeof value === "object" && value !== null && Object.values(value).some(hasLoneSurrogate);
-}
-
-function isJsonObject(text: string): boolean {
+function refusalOf({ protocol, received }: Exchange): Refusal | undefined {
+  if (received.body.file) return undefined;
   try {
-    return JSON.parse(text)?.constructor === Object;
-  } catch {
-    return false;
+    protocol.check(received);
+    refuseIf(protocol !== chat && hasLoneSurrogate(received.body), "The body is not valid JSON: no low surrogate");
+    return undefined;
+  } catch (error) {
+    if (error instanceof Refusal) return error;
+    throw error;
   }
+}
+
+function requestOf(exchange: Exchange, refused: boolean, aborted: () => boolean): ScriptedRequest {
+  const { protocol, received } = exchange;
+  let neutral: NeutralRequest = { model: received.model, messages: [] };
+  try {
+    neutral = protocol.neutral(received);
+  } catch (error) {
+    // A refused body may be too malformed to translate.
+    if (!refused) throw error;
+  }
+  const request = Object.defineProperties(
+    { ...neutral, messages: neutral.messages.map(separateStamp) } as ScriptedRequest,
+    {
+      protocol: { value: protocol.name },
+      native: { value: received.body },
+      headers: { value: received.headers },
+      aborted: { get: aborted },
+    },
+  );
+  exchanges.set(request, exchange);
+  return request;
+}
+
+function sendRefusal(response: ServerResponse, refusal: Refusal, { protocol, received }: Exchange, headers = {}) {
+  const error = protocol.error(refusal, received.model);
+  sendJson(response, refusal.status, error.body, { ...error.headers, ...headers });
 }
