@@ -6,6 +6,8 @@ x-environment: &environment
   KRILL_CONFIG: /config/config.json
   OPENAI_API_KEY: ${OPENAI_API_KEY:-}
   OPENAI_BASE_URL: ${OPENAI_BASE_URL:-}
+  ANTHROPIC_API_KEY: ${ANTHROPIC_API_KEY:-}
+  GEMINI_API_KEY: ${GEMINI_API_KEY:-}
   KRILL_MODEL: ${KRILL_MODEL:-}
 
 x-service: &service

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { amount, choice, count, flag, foldCase, identifier, list, text } from "./fields.ts";
+import { amount, choice, count, flag, foldCase, identifier, list, optionalCount, text } from "./fields.ts";
 
 /** Written as a name, or as a name with fallbacks. */
 const ModelChoice = z.union([
@@ -51,9 +51,9 @@ const Defaults = z.object({
   provider: text("The provider of model references that have no prefix. Default: openai."),
   image_model: text("The model for turns with images."),
   image_model_fallbacks: list("Models tried in order when the image model fails."),
-  max_tokens: count(32_768, "Output limit of one model call. 0 means 8192.", 8192),
-  context_window: count(0, "The model's context size in tokens. Default: four times max_tokens."),
-  temperature: z.number().min(0).default(0.7).describe("Sampling temperature."),
+  max_tokens: optionalCount("Output limit of one model call, if the model allows as much. 0 means 8192.", 8192),
+  context_window: optionalCount("The context size in tokens. Default: each model's own."),
+  temperature: z.number().min(0).optional().describe("Sampling temperature. Default: the provider's."),
   max_tool_iterations: count(50, "Model calls in one turn. 0 means 20.", 20),
   summarize_message_threshold: count(20, "Summarise a history with more messages than this."),
   summarize_token_percent: count(75, "Summarise a history that fills this share of its budget."),

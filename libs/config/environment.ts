@@ -1,9 +1,7 @@
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { KrillError } from "#protocol";
-import { findEntries, listModelNames } from "./models.ts";
-import { OPENAI, splitModel } from "./providers.ts";
-import { blankModelEntry, type Config, type JsonSchema } from "./schema.ts";
+import type { JsonSchema } from "./schema.ts";
 import { setPath, type Tree } from "./tree.ts";
 
 export type Env = Record<string, string | undefined>;
@@ -76,34 +74,5 @@ function parseValue(variable: string, value: string, type: JsonSchema["type"]): 
       return value.split(/\s*,\s*/).filter(Boolean);
     default:
       return value;
-  }
-}
-
-const DEFAULT_MODEL = "gpt-4o-mini";
-
-/** Lets OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL stand in for what the file leaves out. */
-export function applyModelVariables(config: Config, env: Env): void {
-  const [key = "", base = "", chosen = ""] = [env.OPENAI_API_KEY, env.OPENAI_BASE_URL, env.KRILL_MODEL].map((value) =>
-    value?.trim(),
-  );
-  const { defaults } = config.agents;
-  const [onlyName = "", ...otherNames] = listModelNames(config);
-  defaults.model_name = chosen || defaults.model_name || (otherNames.length === 0 ? onlyName : "");
-  if (!key && !base && !chosen) return;
-
-  defaults.model_name ||= DEFAULT_MODEL;
-  if (findEntries(config, defaults.model_name).length === 0) {
-    const name = defaults.model_name;
-    // Behind a gateway, a prefix such as "anthropic/" is part of the gateway's own id.
-    const entry = blankModelEntry({ model_name: name, model: name, provider: base ? "openai" : "", api_base: base });
-    config.model_list.push(entry);
-  }
-  // The key goes only to the address that it was given for.
-  const trimmed = (url: string): string => url.replace(/\/+$/, "");
-  for (const entry of config.model_list) {
-    const lacksKey = entry.api_keys.length === 0 && !entry.secretFault;
-    if (!lacksKey || splitModel(entry.model, entry.provider).provider !== OPENAI) continue;
-    entry.api_base ||= base;
-    if (key && trimmed(entry.api_base || OPENAI.apiBase) === trimmed(base || OPENAI.apiBase)) entry.api_keys = [key];
   }
 }

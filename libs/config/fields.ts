@@ -28,6 +28,15 @@ export function count(initial: number, description: string, whenZero = initial):
     .describe(description);
 }
 
+/** A whole number that may be left unset, which zero also means unless `whenZero` is given. */
+export function optionalCount(description: string, whenZero?: number): z.ZodOptional<z.ZodType<number | undefined>> {
+  return z
+    .int()
+    .transform((value) => (value > 0 ? value : whenZero))
+    .optional()
+    .describe(description);
+}
+
 /** Like `count`, but fractions are allowed. */
 export function amount(initial: number, description: string, whenZero = initial): z.ZodDefault<z.ZodNumber> {
   return z

@@ -10,8 +10,16 @@ export {
 export { DIMENSIONS, type DispatchRule } from "./agents-section.ts";
 export { type Env, readVariable, resolveHome } from "./environment.ts";
 export { loadConfig, parseSettings, type Settings } from "./load.ts";
-export { hasModel, listModelNames, type ModelEndpoint, resolveModels } from "./models.ts";
+export {
+  firstEndpoint,
+  hasModel,
+  listModelNames,
+  MODEL_VARIABLES_HINT,
+  type ModelEndpoint,
+  resolveModels,
+} from "./models.ts";
 export { compilePattern, type Pattern } from "./pattern.ts";
+export { keyVariable, type Protocol } from "./providers.ts";
 export { createRedactor } from "./redact.ts";
 export type { Config, ProcessHookConfig } from "./schema.ts";
 export type { McpServerConfig } from "./tools-section.ts";

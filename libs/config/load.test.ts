@@ -28,8 +28,6 @@ describe("reading the file", () => {
     expect({ path, warnings }).toEqual({ path: undefined, warnings: [] });
     expect(config.agents.defaults).toMatchObject({
       workspace: join(home, "workspace"),
-      max_tokens: 32768,
-      context_window: 131072,
       steering_mode: "one-at-a-time",
       subturn: { max_depth: 3 },
     });
@@ -86,7 +84,7 @@ describe("reading the file", () => {
     const example = fileURLToPath(new URL("../../config.example.json", import.meta.url));
     const { config, warnings } = await load({ "config.json": readFileSync(example) });
     expect(warnings).toEqual([]);
-    expect(config.agents.defaults.context_window).toBe(131072);
+    expect(config.model_list[0].context_window).toBe(32_768);
   });
 
   it("ships a JSON Schema that matches the loader (update with `vitest -u`)", async () => {
@@ -103,7 +101,6 @@ describe("values", () => {
     });
     expect(config.agents.defaults).toMatchObject({
       max_tokens: 8192,
-      context_window: 32768,
       max_tool_iterations: 20,
       max_parallel_turns: 1,
       max_llm_retries: 2,
@@ -115,7 +112,7 @@ describe("values", () => {
   });
 
   it("lowers an output limit that fills the whole window, and says so", () => {
-    const { config, warnings } = parse(withDefaults({ context_window: 8000 }));
+    const { config, warnings } = parse(withDefaults({ context_window: 8000, max_tokens: 32_768 }));
     expect(config.agents.defaults.max_tokens).toBe(2000);
     expect(warnings).toEqual([expect.stringContaining("leaves no room")]);
   });

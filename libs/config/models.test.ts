@@ -80,7 +80,9 @@ describe("resolveModels", () => {
     [{ api_key: "" }, "model_not_configured", /no API key/],
     [{ model: "open ai/x" }, "model_not_configured", /without spaces/],
     [{ api_base: "localhost:8000" }, "model_not_configured", /http:\/\//],
-    [{ model: "gemini/flash" }, "model_not_served", /generativelanguage\.googleapis\.com\/v1beta\/openai/],
+    [{ model: "copilot/x" }, "model_not_served", /github-copilot/],
+    [{ model: "azure/x" }, "model_not_configured", /openai\.azure\.com/],
+    [{ model: "bedrock/x" }, "model_not_configured", /AWS_REGION/],
     [{ auth_method: "oauth", api_key: "" }, "model_not_served", /stored login/],
   ])("loads %j, and explains when it is chosen", (fields, code, message) => {
     const config = configOf({ model_list: [entry("m", fields), entry("other")] });
@@ -96,7 +98,48 @@ describe("resolveModels", () => {
   });
 });
 
+it.each([
+  ["openai/gpt-5", "", "openai-responses https://api.openai.com/v1 gpt-5"],
+  ["openai/gpt-5", "https://eu.api.openai.com/v1/", "openai-responses https://eu.api.openai.com/v1 gpt-5"],
+  ["openai/gpt-5", "https://gateway.example/v1", "chat-completions https://gateway.example/v1 gpt-5"],
+  ["openai/gpt-4o-search-preview", "", "chat-completions https://api.openai.com/v1 gpt-4o-search-preview"],
+  ["anthropic/claude-sonnet-4.6", "", "anthropic-messages https://api.anthropic.com/v1 claude-sonnet-4-6"],
+  [
+    "anthropic/claude-sonnet-4.6",
+    "https://gateway.example/v1",
+    "chat-completions https://gateway.example/v1 claude-sonnet-4.6",
+  ],
+  ["anthropic-messages/m", "https://gateway.example/a", "anthropic-messages https://gateway.example/a/v1 m"],
+  ["azure/mine", "https://r.openai.azure.com", "openai-responses https://r.openai.azure.com/openai/v1 mine"],
+  ["azure/mine", "https://r.openai.azure.com/openai/v1/", "openai-responses https://r.openai.azure.com/openai/v1 mine"],
+  ["gemini/m", "", "gemini https://generativelanguage.googleapis.com/v1beta m"],
+  ["bedrock/m:0", "eu-west-1", "bedrock https://bedrock-runtime.eu-west-1.amazonaws.com m:0"],
+])("reaches %s at %j as %s", (model, api_base, expected) => {
+  const [endpoint] = chain(configOf({ model_list: [entry("m", { model, api_base })] }), "m");
+  expect(`${endpoint.protocol} ${endpoint.apiBase} ${endpoint.model}`).toBe(expected);
+});
+
 describe("without a config file", () => {
+  const keys = { OPENAI_API_KEY: "o", ANTHROPIC_API_KEY: "a", GEMINI_API_KEY: "g" };
+
+  it.each([
+    ["gpt-5", "openai-responses", "o"],
+    ["claude-sonnet-4-5", "anthropic-messages", "a"],
+    ["anthropic/claude-sonnet-4-5", "anthropic-messages", "a"],
+    ["gemini-2.5-flash", "gemini", "g"],
+  ])("serves %s with its maker's key", (KRILL_MODEL, protocol, apiKey) => {
+    expect(defaultChain(configOf({}, { ...keys, KRILL_MODEL }))).toMatchObject([{ protocol, apiKey }]);
+  });
+
+  it("speaks chat completions to a gateway, whatever the model", () => {
+    const env = { ...keys, KRILL_MODEL: "claude-sonnet-4-5", OPENAI_BASE_URL: "http://gateway/v1" };
+    expect(defaultChain(configOf({}, env))).toMatchObject([{ protocol: "chat-completions", apiKey: "o" }]);
+  });
+
+  it("chooses no model for a key that may be another program's", () => {
+    expect(configOf({}, { ANTHROPIC_API_KEY: "a" }).model_list).toEqual([]);
+  });
+
   it("has a model as soon as one variable is set", () => {
     expect(hasModel(configOf({}))).toBe(false);
     expect(defaultChain(configOf({}, { OPENAI_API_KEY: "key" }))).toMatchObject([

@@ -1,6 +1,6 @@
 import { KrillError } from "#protocol";
 import type { ModelChoice } from "./agents.ts";
-import { findProvider, type Provider, splitModel } from "./providers.ts";
+import { findProvider, keyVariable, locate, type Protocol, type Provider, splitModel } from "./providers.ts";
 import type { Config, ModelEntry } from "./schema.ts";
 
 /** One model behind one address and one key: the unit that is tried, rate-limited and cooled down. */
@@ -9,12 +9,17 @@ export interface ModelEndpoint {
   id: string;
   name: string;
   provider: string;
-  protocol: "openai" | "claude-cli" | "codex-cli";
+  protocol: Protocol;
   /** The id that is sent. */
   model: string;
   apiBase: string;
   apiKey?: string;
-  requestTimeoutSec: number;
+  /** These four are what the user chose, if anything. `maxTokens` is the entry's, `usualMaxTokens` the agents'. */
+  requestTimeoutSec?: number;
+  contextWindow?: number;
+  maxTokens?: number;
+  usualMaxTokens?: number;
+  price?: ModelEntry["price"];
   rpm: number;
   maxTokensField: string;
   thinkingLevel?: ModelEntry["thinking_level"];
@@ -22,8 +27,10 @@ export interface ModelEndpoint {
   headers: Record<string, string>;
   proxy?: string;
   workspace?: string;
-  stream: boolean;
 }
+
+export const MODEL_VARIABLES_HINT =
+  "Set KRILL_MODEL and its key: OPENAI_API_KEY, ANTHROPIC_API_KEY or GEMINI_API_KEY. OPENAI_BASE_URL names any other server.";
 
 /** Turns taken so far by each group of entries, under the group's first entry. */
 const turns = new WeakMap<ModelEntry, number>();
@@ -46,6 +53,12 @@ export function resolveModels(config: Config, { primary, fallbacks }: ModelChoic
   return chain;
 }
 
+/** The endpoint that stands for a model when a request is sized. Unlike `resolveModels`, it takes no turn. */
+export function firstEndpoint(config: Config, reference: string): ModelEndpoint | undefined {
+  const entry = findEntries(config, reference).find((candidate) => !entryFault(candidate));
+  return entry && endpointsOf(config, entry)[0];
+}
+
 export function listModelNames(config: Config): string[] {
   return [...new Set(config.model_list.map((entry) => entry.model_name))].filter(Boolean);
 }
@@ -65,7 +78,7 @@ export function modelFault(config: Config, reference: string): KrillError | unde
   const remedy =
     names.length > 0
       ? `Set agents.defaults.model_name to one of: ${names.join(", ")}.`
-      : "Set OPENAI_API_KEY (and OPENAI_BASE_URL and KRILL_MODEL for another provider), or add a model_list entry.";
+      : `${MODEL_VARIABLES_HINT} Or add a model_list entry.`;
   return new KrillError("model_not_configured", `${cause} ${remedy}`);
 }
 
@@ -101,34 +114,41 @@ function entryFault(entry: ModelEntry): KrillError | undefined {
   );
 }
 
+const isCli = ({ protocol }: Provider): boolean => protocol === "claude-cli" || protocol === "codex-cli";
+
 function whyNotServed(entry: ModelEntry, provider: Provider): string | undefined {
-  const base = provider.compatibleBase ?? provider.apiBase;
-  const remedy = base
-    ? `Use its OpenAI-compatible endpoint: set "provider": "openai", "api_base": "${base}" and an API key.`
-    : "Choose a model with an OpenAI-compatible endpoint.";
-  if (!provider.protocol) return `uses the ${provider.name} protocol, which is not served yet. ${remedy}`;
-  if (provider.protocol === "openai" && /^(oauth|token)$/i.test(entry.auth_method) && entry.api_keys.length === 0) {
-    return `uses a stored login (auth_method), which is not served yet. ${remedy}`;
+  if (!provider.protocol)
+    return `uses the ${provider.name} protocol, which is not served yet. Choose another provider.`;
+  if (!isCli(provider) && /^(oauth|token)$/i.test(entry.auth_method) && entry.api_keys.length === 0) {
+    return "uses a stored login (auth_method), which is not served yet. Give it an API key in api_keys.";
   }
   return undefined;
 }
+
+const MISSING_BASE: Record<string, string> = {
+  azure: "has no address. Set its api_base to https://<resource>.openai.azure.com.",
+  bedrock: "has no region. Set its api_base to one, such as us-east-1, or set AWS_REGION.",
+};
 
 function whyIncomplete(entry: ModelEntry, provider: Provider): string | undefined {
   if (!entry.model || /\s|^\/|\/\//.test(entry.model)) {
     return `has the id "${entry.model}". Set "model" to <provider>/<id>, without spaces, "//" or a leading "/".`;
   }
-  if (provider.protocol !== "openai") return undefined;
+  if (isCli(provider)) return undefined;
   if (entry.secretFault) return `has a key that cannot be read: ${entry.secretFault}`;
-  const base = entry.api_base || provider.apiBase;
-  if (!base) return `has the unknown provider "${provider.name}". Set its api_base.`;
-  if (!/^https?:\/\/./i.test(base)) return "has an api_base that does not start with http:// or https://. Correct it.";
+  const { apiBase } = locate(provider, "", entry.api_base);
+  if (!apiBase) return MISSING_BASE[provider.name] ?? `has the unknown provider "${provider.name}". Set its api_base.`;
+  if (!/^https?:\/\/./i.test(apiBase))
+    return "has an api_base that does not start with http:// or https://. Correct it.";
   const keyless = provider.needsKey === "never" || (provider.needsKey !== "always" && entry.api_base !== "");
-  if (entry.api_keys.length === 0 && !keyless) return "has no API key. Add api_keys to its entry or to .security.yml.";
-  return undefined;
+  if (entry.api_keys.length > 0 || keyless) return undefined;
+  const variable = keyVariable(provider.name);
+  return `has no API key. Add api_keys to its entry or to .security.yml${variable ? `, or set ${variable}` : ""}.`;
 }
 
 function endpointsOf(config: Config, entry: ModelEntry): ModelEndpoint[] {
-  const { provider, id: model } = splitModel(entry.model, entry.provider);
+  const { provider, id } = splitModel(entry.model, entry.provider);
+  const { protocol = "chat-completions", apiBase, model } = locate(provider, id, entry.api_base);
   const position = config.model_list.filter(({ model_name }) => model_name === entry.model_name).indexOf(entry);
   const keys = entry.api_keys.length > 0 ? entry.api_keys : [undefined];
   return keys.map((apiKey, index) => {
@@ -137,19 +157,23 @@ function endpointsOf(config: Config, entry: ModelEntry): ModelEndpoint[] {
       id: `${name}:${position}`,
       name,
       provider: provider.name,
-      protocol: provider.protocol ?? "openai",
+      protocol,
       model,
-      apiBase: (entry.api_base || provider.apiBase).replace(/\/+$/, ""),
+      apiBase,
       apiKey,
-      requestTimeoutSec: entry.request_timeout,
+      requestTimeoutSec: entry.request_timeout || undefined,
+      contextWindow: entry.context_window ?? config.agents.defaults.context_window,
+      maxTokens: entry.max_tokens,
+      usualMaxTokens: config.agents.defaults.max_tokens,
+      price: entry.price,
       rpm: entry.rpm,
-      maxTokensField: entry.max_tokens_field || (/glm|o1|gpt-5/i.test(model) ? "max_completion_tokens" : "max_tokens"),
+      maxTokensField:
+        entry.max_tokens_field || (/glm|\bo[134]\b|gpt-[5-9]/i.test(model) ? "max_completion_tokens" : "max_tokens"),
       thinkingLevel: entry.thinking_level,
       extraBody: entry.extra_body,
       headers: { ...(entry.user_agent && { "User-Agent": entry.user_agent }), ...entry.custom_headers },
       proxy: entry.proxy || undefined,
       workspace: entry.workspace || undefined,
-      stream: entry.streaming.enabled,
     };
   });
 }

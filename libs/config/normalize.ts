@@ -14,13 +14,12 @@ export interface Places {
 export function settleLimits({ agents }: Config): string[] {
   for (const agent of agents.list) agent.id = normalizeAgentId(agent.id);
   const { defaults } = agents;
-  defaults.context_window ||= 4 * defaults.max_tokens;
-  if (defaults.max_tokens < defaults.context_window) return [];
+  const { max_tokens: asked, context_window: window } = defaults;
+  if (!asked || !window || asked < window) return [];
 
-  const asked = defaults.max_tokens;
-  defaults.max_tokens = Math.ceil(defaults.context_window / 4);
+  defaults.max_tokens = Math.ceil(window / 4);
   return [
-    `agents.defaults.max_tokens (${asked}) leaves no room for a prompt in context_window (${defaults.context_window}); ${defaults.max_tokens} is used. Set a smaller max_tokens.`,
+    `agents.defaults.max_tokens (${asked}) leaves no room for a prompt in context_window (${window}); ${defaults.max_tokens} is used. Set a smaller max_tokens.`,
   ];
 }
 

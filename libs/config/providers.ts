@@ -1,32 +1,40 @@
+export type Protocol =
+  "chat-completions" | "openai-responses" | "anthropic-messages" | "gemini" | "bedrock" | "claude-cli" | "codex-cli";
+
 export interface Provider {
   name: string;
   /** Absent if Krill does not speak this provider's protocol. */
-  protocol?: "openai" | "claude-cli" | "codex-cli";
+  protocol?: Protocol;
+  /** Spoken instead on the host of `apiBase`. Any other host is taken to be a gateway. */
+  ownProtocol?: Protocol;
   apiBase: string;
   aliases?: string[];
-  /** `never`: runs locally. `always`: even with an `api_base`. Otherwise one of the two must be set. */
+  /** `never`: runs locally, or has another way to log in. `always`: even with an `api_base`. Otherwise one of the two. */
   needsKey?: "never" | "always";
-  /** For a provider that is not served: where it also speaks OpenAI's protocol. */
-  compatibleBase?: string;
 }
 
 function hosted(name: string, host: string, ...aliases: string[]): Provider {
-  return { name, protocol: "openai", apiBase: `https://${host}`, aliases };
+  return { name, protocol: "chat-completions", apiBase: `https://${host}`, aliases };
 }
 
 function local(name: string, port: number, ...aliases: string[]): Provider {
-  return { name, protocol: "openai", apiBase: `http://localhost:${port}/v1`, aliases, needsKey: "never" };
+  return { name, protocol: "chat-completions", apiBase: `http://localhost:${port}/v1`, aliases, needsKey: "never" };
 }
 
-function unserved(name: string, compatibleBase: string | undefined, ...aliases: string[]): Provider {
-  return { name, apiBase: "", compatibleBase, aliases };
-}
-
-export const OPENAI = hosted("openai", "api.openai.com/v1", "gpt");
+export const OPENAI: Provider = { ...hosted("openai", "api.openai.com/v1", "gpt"), ownProtocol: "openai-responses" };
 
 const PROVIDERS: Provider[] = [
   OPENAI,
-  { ...hosted("anthropic", "api.anthropic.com/v1", "claude"), needsKey: "always" },
+  { ...hosted("anthropic", "api.anthropic.com/v1", "claude"), ownProtocol: "anthropic-messages", needsKey: "always" },
+  { ...hosted("anthropic-messages", "api.anthropic.com/v1"), protocol: "anthropic-messages" },
+  {
+    ...hosted("alibaba-coding-anthropic", "coding-intl.dashscope.aliyuncs.com/apps/anthropic", "coding-plan-anthropic"),
+    protocol: "anthropic-messages",
+  },
+  { ...hosted("openai-responses", "api.openai.com/v1"), protocol: "openai-responses" },
+  { name: "azure", protocol: "openai-responses", apiBase: "", aliases: ["azure-openai"], needsKey: "always" },
+  { ...hosted("gemini", "generativelanguage.googleapis.com/v1beta", "google"), protocol: "gemini" },
+  { name: "bedrock", protocol: "bedrock", apiBase: "", needsKey: "never" },
   hosted("openrouter", "openrouter.ai/api/v1"),
   hosted("groq", "api.groq.com/openai/v1"),
   hosted("deepseek", "api.deepseek.com/v1"),
@@ -58,14 +66,9 @@ const PROVIDERS: Provider[] = [
   { ...local("litellm", 4000), needsKey: undefined },
   { name: "claude-cli", protocol: "claude-cli", apiBase: "", aliases: ["claudecli"], needsKey: "never" },
   { name: "codex-cli", protocol: "codex-cli", apiBase: "", aliases: ["codexcli"], needsKey: "never" },
-  unserved("anthropic-messages", "https://api.anthropic.com/v1"),
-  unserved("alibaba-coding-anthropic", "https://coding-intl.dashscope.aliyuncs.com/v1", "coding-plan-anthropic"),
-  unserved("gemini", "https://generativelanguage.googleapis.com/v1beta/openai", "google"),
-  unserved("azure", "https://<resource>.openai.azure.com/openai/v1", "azure-openai"),
-  unserved("bedrock", "https://bedrock-runtime.<region>.amazonaws.com/openai/v1"),
-  unserved("github-copilot", undefined, "copilot", "github_copilot"),
-  unserved("antigravity", undefined, "google-antigravity"),
-  unserved("elevenlabs", undefined),
+  { name: "github-copilot", apiBase: "", aliases: ["copilot", "github_copilot"] },
+  { name: "antigravity", apiBase: "", aliases: ["google-antigravity"] },
+  { name: "elevenlabs", apiBase: "" },
 ];
 
 const BY_NAME = new Map(
@@ -82,11 +85,63 @@ export function findProvider(name: string): Provider | undefined {
 export function splitModel(model: string, providerName = "", whenBare = OPENAI): { provider: Provider; id: string } {
   if (providerName) {
     return {
-      provider: findProvider(providerName) ?? { name: providerName, protocol: "openai", apiBase: "" },
+      provider: findProvider(providerName) ?? { name: providerName, protocol: "chat-completions", apiBase: "" },
       id: model,
     };
   }
   const slash = model.indexOf("/");
   const provider = slash > 0 ? findProvider(model.slice(0, slash)) : undefined;
   return provider ? { provider, id: model.slice(slash + 1) } : { provider: whenBare, id: model };
+}
+
+export function isOwnHost({ apiBase }: Provider, url: string): boolean {
+  const host = URL.parse(url)?.hostname;
+  // OpenAI has a host for each region of data residency, such as eu.api.openai.com.
+  return host !== undefined && `.${host}`.endsWith(`.${URL.parse(apiBase)?.hostname}`);
+}
+
+/** How a model is reached, from an `api_base` in any of the forms that the provider's own pages give. */
+export function locate(
+  provider: Provider,
+  id: string,
+  given: string,
+): { protocol?: Protocol; apiBase: string; model: string } {
+  const base = (given || provider.apiBase).replace(/\/+$/, "");
+  const own = isOwnHost(provider, base);
+  // OpenAI serves its search and audio models through chat completions alone.
+  const protocol = (own && !/-(search|audio)\b/.test(id) && provider.ownProtocol) || provider.protocol;
+  const found = { protocol, apiBase: base, model: id };
+  if (!base) return found;
+  if (provider.name === "azure")
+    return { ...found, apiBase: base.replace(/(\/openai)?$/, /\/v1$/.test(base) ? "" : "/openai/v1") };
+  switch (protocol) {
+    case "anthropic-messages": {
+      // Gateways write `claude-sonnet-4.6`, which Anthropic itself does not know.
+      const model = own ? id.replace(/(?<=^claude-.*\d)\.(?=\d)/, "-") : id;
+      return { protocol, apiBase: base.replace(/(\/v1)?$/, "/v1"), model };
+    }
+    case "gemini":
+      return /^\w+:\/\/[^/]+$/.test(base) ? { ...found, apiBase: `${base}/v1beta` } : found;
+    case "bedrock": {
+      const domain = base.startsWith("cn-") ? "amazonaws.com.cn" : "amazonaws.com";
+      return /^[a-z]+(-[a-z]+)+-\d$/.test(base)
+        ? { ...found, apiBase: `https://bedrock-runtime.${base}.${domain}` }
+        : found;
+    }
+    default:
+      return found;
+  }
+}
+
+const KEY_VARIABLES: Record<string, string> = {
+  openai: "OPENAI_API_KEY",
+  "openai-responses": "OPENAI_API_KEY",
+  anthropic: "ANTHROPIC_API_KEY",
+  "anthropic-messages": "ANTHROPIC_API_KEY",
+  gemini: "GEMINI_API_KEY",
+};
+
+/** The environment variable that may hold a provider's key. */
+export function keyVariable(provider: string): string | undefined {
+  return KEY_VARIABLES[provider];
 }

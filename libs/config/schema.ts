@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { AgentsSection, SessionSection } from "./agents-section.ts";
-import { amount, choice, count, flag, foldCase, ignored, list, stringMap, text } from "./fields.ts";
+import { amount, choice, count, flag, foldCase, ignored, list, optionalCount, stringMap, text } from "./fields.ts";
 import { KrillSection } from "./krill-section.ts";
 import { ToolsSection } from "./tools-section.ts";
 
@@ -8,15 +8,21 @@ export const CONFIG_VERSION = 3;
 
 const THINKING_LEVELS = ["off", "low", "medium", "high", "xhigh", "adaptive"] as const;
 
+const dollars = z.number().min(0).optional();
+const Price = z.object({ input: dollars, cached_input: dollars, cache_write: dollars, output: dollars });
+
 const ModelEntry = z.object({
   model_name: text("The name that agents refer to. Entries that share one take turns."),
   model: text("The model id, usually as <provider>/<id>."),
   provider: text("If set, `model` is sent as written."),
-  api_base: text("Default: the provider's own address."),
+  api_base: text("Default: the provider's own address. For Bedrock, a region will do."),
   api_keys: list("Plain text, file://<name> or enc://<base64>. Later keys are fallbacks."),
   api_key: z.string().optional().describe("One key; joins api_keys."),
   fallbacks: list("Models tried in order when this one fails."),
-  request_timeout: amount(120, "Seconds."),
+  request_timeout: amount(0, "Seconds of silence. Default: 120, or 600 for a model that thinks in silence."),
+  context_window: optionalCount("The model's context size in tokens. Default: what Krill knows of it."),
+  max_tokens: optionalCount("The model's output limit. Default: what Krill knows of it."),
+  price: Price.optional().describe("US dollars for a million tokens. Default: what Krill knows of the model."),
   rpm: count(0, "Requests a minute. 0: no limit."),
   max_tokens_field: text("The request field that carries the output limit."),
   thinking_level: z.preprocess(foldCase, z.enum(THINKING_LEVELS).optional()).optional(),
@@ -25,7 +31,7 @@ const ModelEntry = z.object({
   user_agent: text("The User-Agent header."),
   proxy: text("Proxy URL."),
   workspace: text("Where a CLI provider runs. Default: the agent's workspace."),
-  streaming: z.object({ enabled: flag(false, "Always stream from this model.") }).prefault({}),
+  streaming: z.object({ enabled: flag(false, "Accepted and not used: every call is streamed.") }).prefault({}),
   auth_method: text("Stored logins (oauth, token) are not served yet."),
   connect_mode: text("Accepted and not used."),
   tool_schema_transform: text("Accepted and not used."),

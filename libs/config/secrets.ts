@@ -4,6 +4,7 @@ import { isAbsolute, relative, resolve, sep } from "node:path";
 import { unescape as unescapeUrl } from "node:querystring";
 import { decodeText, errorText, isObject } from "#protocol";
 import { type Env, expandHome, readVariable } from "./environment.ts";
+import { splitModel } from "./providers.ts";
 import type { Config } from "./schema.ts";
 import { getPath, type Tree } from "./tree.ts";
 
@@ -123,6 +124,12 @@ export function collectSecrets(config: Config, security: Tree, reader: SecretRea
   }
   const { KRILL_API_TOKEN, OPENAI_API_KEY, KRILL_KEY_PASSPHRASE, PICOCLAW_KEY_PASSPHRASE } = env;
   search({ KRILL_API_TOKEN, OPENAI_API_KEY, KRILL_KEY_PASSPHRASE, PICOCLAW_KEY_PASSPHRASE }, "");
+  search([env.ANTHROPIC_API_KEY, env.GEMINI_API_KEY, env.AWS_BEARER_TOKEN_BEDROCK], "key");
+  // Unless a model is paid for with them, AWS's keys are there for the tools to use.
+  const signs = config.model_list.some(
+    ({ model, provider, api_keys }) => splitModel(model, provider).provider.name === "bedrock" && api_keys.length === 0,
+  );
+  if (signs) search([env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN], "key");
   search([env.KRILL_REDIS_URL, env.KRILL_NATS_URL, env.OPENAI_BASE_URL], "");
   return [...new Set(found)].filter((secret) => Buffer.byteLength(secret) > 3 && !secret.startsWith("file://"));
 }

@@ -2,6 +2,7 @@ import { join } from "node:path";
 import type { Agent } from "#config";
 import type { InboundContext } from "#protocol";
 import { fairLimit, shorten } from "./shorten.ts";
+import { STAMP_RULE } from "./stamp.ts";
 
 export interface Skill {
   name: string;
@@ -15,8 +16,11 @@ export interface PromptInput {
   agent: Agent;
   /** The folder that the tools work in, if it is not the agent's workspace. */
   toolRoot?: string;
-  context: InboundContext;
+  /** Unless the session spans several chats, in which case each message names its own. */
+  chat?: Pick<InboundContext, "channel" | "chat_id">;
+  /** Picks the daily notes. The prompt does not show it. */
   now: Date;
+  limits: { window: number; output: number };
   summary: string;
   /** Skills switched on for this turn, besides the agent's own. */
   activeSkills: string[];
@@ -39,7 +43,7 @@ export interface PromptMaterial {
 }
 
 /**
- * The parts run from those that never change to those that change every turn, because providers cache by prefix.
+ * The parts run from those that never change to those that change most often, because providers cache by prefix.
  * Files share `maxFileChars`, so that one that has grown out of hand cannot make every request overflow.
  */
 export function renderPrompt(input: PromptInput, material: PromptMaterial, maxFileChars: number): string {
@@ -63,6 +67,7 @@ export function renderPrompt(input: PromptInput, material: PromptMaterial, maxFi
   return parts.filter(Boolean).join("\n\n---\n\n").toWellFormed();
 }
 
+const SESSION_HEADING = "# Current Session\n";
 const SUMMARY_LEAD =
   "CONTEXT_SUMMARY: This is an approximate summary of the earlier conversation. Where the messages differ, trust them.";
 
@@ -83,7 +88,8 @@ Your workspace is ${toolRoot}
 Ground rules:
 1. To act, call a tool. Never claim an action that you did not take.
 2. Be accurate and brief, and say so when you are unsure.
-3. Write what is worth remembering to your long-term memory.`;
+3. Write what is worth remembering to your long-term memory.
+4. ${STAMP_RULE}`;
 }
 
 function describeSkill({ name, description, location, source }: Skill): string {
@@ -94,29 +100,13 @@ function describeAgent({ id, name, description }: PromptInput["spawnable"][numbe
   return `- ${id} (${name})${description ? `: ${description}` : ""}`;
 }
 
-const WEEKDAYS = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"];
-
-function twoDigits(value: number): string {
-  return String(value).padStart(2, "0");
+function situation({ chat }: PromptInput): string {
+  const where = chat ? [`Channel: ${chat.channel}`, `Chat ID: ${chat.chat_id.replace(/\s+/g, " ")}`] : [];
+  return [SESSION_HEADING, `Platform: ${process.platform} ${process.arch}`, ...where].join("\n");
 }
 
-/** `YYYY-MM-DD` in the host's time zone. */
-export function localDate(time: Date): string {
-  return `${time.getFullYear()}-${twoDigits(time.getMonth() + 1)}-${twoDigits(time.getDate())}`;
-}
-
-function situation({ now, context }: PromptInput): string {
-  const clock = (minutes: number): string => `${twoDigits(Math.floor(minutes / 60))}:${twoDigits(minutes % 60)}`;
-  const offset = now.getTimezoneOffset();
-  const zone = `UTC${offset > 0 ? "-" : "+"}${clock(Math.abs(offset))}`;
-  // Ids come from outside, and a line break in one could pass for a new section.
-  const oneLine = (id: string): string => id.replace(/\s+/g, " ");
-  return [
-    "# Current Session\n",
-    `Time: ${localDate(now)} ${clock(now.getHours() * 60 + now.getMinutes())} ${zone} (${WEEKDAYS[now.getDay()]})`,
-    `Platform: ${process.platform} ${process.arch}`,
-    `Channel: ${context.channel}`,
-    `Chat ID: ${oneLine(context.chat_id)}`,
-    ...(context.sender_id ? [`Sender: ${oneLine(context.sender_id)}`] : []),
-  ].join("\n");
+/** How much of a system prompt is the same for the agent's other sessions. */
+export function sharedLength(prompt: string): number {
+  const at = prompt.indexOf(SESSION_HEADING);
+  return at > 0 ? at : prompt.length;
 }

@@ -7,7 +7,7 @@ const INTERRUPTED = "The tool call was interrupted; its outcome is unknown.";
  * Appending to the history never changes how its earlier rounds come out, so provider caches keep hitting.
  */
 export function sanitize(history: readonly ChatMessage[]): ChatMessage[] {
-  const messages = history.filter(isSendable).map(repaired);
+  const messages = history.flatMap(withPrompt).filter(isSendable).map(repaired);
   const uniqueId = idAllocator();
   const sent: ChatMessage[] = [];
 
@@ -19,6 +19,12 @@ export function sanitize(history: readonly ChatMessage[]): ChatMessage[] {
     }
   });
   return sent;
+}
+
+function withPrompt(message: ChatMessage): ChatMessage | ChatMessage[] {
+  if (!message.krill_prompt) return message;
+  const { krill_prompt: content, ...reply } = message;
+  return [{ role: "user", content }, reply];
 }
 
 function isSendable({ role, content, tool_calls }: ChatMessage): boolean {

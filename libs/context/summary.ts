@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Config } from "#config";
 import { type ChatMessage, cutBytes } from "#protocol";
+import { stampedText } from "./stamp.ts";
 import { CHARS_PER_TOKEN, sum } from "./tokens.ts";
 import { safeBoundary } from "./turns.ts";
 
@@ -58,7 +59,7 @@ export async function summarize(request: SummaryRequest): Promise<Summary | unde
 
   const spoken = history.slice(0, cut).filter(isSpeech);
   const included = spoken.filter(({ content }) => Buffer.byteLength(content) <= contextWindow);
-  const lines = included.map(({ role, content }) => cutBytes(`${role}: ${content}`, room - 2));
+  const lines = included.map((message) => cutBytes(`${message.role}: ${stampedText(message)}`, room - 2));
   const batches = batchesOf(lines, room).slice(-MOST_BATCHES);
   const skipped = lines.length - sum(batches, (batch) => batch.length);
   const omittedOversized = included.length < spoken.length;
@@ -126,7 +127,7 @@ interface Summarizer {
 }
 
 async function condense(earlier: string, batches: string[][], { room, longest, ask }: Summarizer): Promise<string> {
-  const brief = `Keep names, facts, decisions, preferences and open tasks. Use at most ${Math.min(600, Math.floor(longest / 8))} words.`;
+  const brief = `Keep who said what, names, facts, decisions, preferences and open tasks. Use at most ${Math.min(600, Math.floor(longest / 8))} words.`;
   const summarise = (lines: string[], context = ""): Promise<string> =>
     ask(
       `Write a concise summary of this conversation segment. ${brief}\n\n` +

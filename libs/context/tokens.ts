@@ -33,7 +33,13 @@ function measureMessage(message: ChatMessage): number {
   const calls = sum(message.tool_calls ?? [], ({ id, type, function: fn }) =>
     sum([id, type, fn.name, fn.arguments], bytes),
   );
-  const text = Math.max(codePoints(message.content), parts) + codePoints(message.reasoning_content);
+  const thoughts = sum(message.krill_native?.parts ?? [], (part) =>
+    part.type === "reasoning" ? codePoints(part.text) : 0,
+  );
+  const extras = sum([message.reasoning_content, message.krill_stamp, message.krill_prompt], (text) =>
+    codePoints(text),
+  );
+  const text = Math.max(codePoints(message.content), parts) + thoughts + extras;
   const chars = 12 + text + bytes(message.tool_call_id) + calls;
   return Math.floor(chars / CHARS_PER_TOKEN) + TOKENS_PER_MEDIA_ITEM * (message.media?.length ?? 0);
 }

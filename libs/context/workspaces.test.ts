@@ -6,7 +6,7 @@ import { parseSettings, resolveAgent } from "#config";
 import { silentLogger } from "#telemetry";
 import { Workspaces } from "./index.ts";
 
-function setUp(files, defaults = {}) {
+function setUp(files, defaults: any = {}) {
   const home = mkdtempSync(join(tmpdir(), "krill-workspace-"));
   onTestFinished(() => rmSync(home, { recursive: true }));
   const path = (name) => join(home, "workspace", name);
@@ -19,8 +19,9 @@ function setUp(files, defaults = {}) {
   const settings = { ...parseSettings({ agents: { defaults } }, { home }), secretFiles: [path("../config.json")] };
   const agent = resolveAgent(settings.config, "main");
   const workspaces = new Workspaces(settings, silentLogger);
-  const context = { channel: "slack", chat_id: "C1", sender_id: "U1" };
-  const input = { agent, context, now: new Date(2026, 2, 1, 9, 5), summary: "", activeSkills: [], spawnable: [] };
+  const chat = { channel: "slack", chat_id: "C1" };
+  const limits = { window: defaults.context_window ?? 131_072, output: defaults.max_tokens ?? 32_768 };
+  const input = { agent, chat, limits, now: new Date(2026, 2, 1, 9, 5), summary: "", activeSkills: [], spawnable: [] };
   return {
     path,
     write,
@@ -31,7 +32,7 @@ function setUp(files, defaults = {}) {
 }
 
 describe("the system prompt", () => {
-  it("runs from what never changes to what always does", () => {
+  it("runs from what never changes to what changes most", () => {
     const { prompt } = setUp({
       "AGENT.md": "---\nname: Ada\nskills: [tea]\n---\nBe kind.",
       "IDENTITY.md": "Unused.",
@@ -50,7 +51,7 @@ describe("the system prompt", () => {
       expect.stringContaining("Boil water."),
       expect.stringContaining("- help (Help)"),
       "Extra.",
-      expect.stringMatching(/2026-03-01 09:05.*Sunday.*slack.*C1.*U1/s),
+      expect.stringMatching(/Current Session.*slack.*C1$/s),
       expect.stringMatching(/^CONTEXT_SUMMARY:.*approximate.*We met\.$/s),
     ]);
   });
@@ -58,7 +59,7 @@ describe("the system prompt", () => {
   it("starts with the same bytes in another chat at another time", () => {
     const { prompt } = setUp({ "SOUL.md": "Calm." });
     const stable = (text) => text.slice(0, text.indexOf("# Current Session"));
-    expect(stable(prompt({ now: new Date(), context: { channel: "cli", chat_id: "2" }, summary: "S" }))).toBe(
+    expect(stable(prompt({ now: new Date(), chat: { channel: "cli", chat_id: "2" }, summary: "S" }))).toBe(
       stable(prompt()),
     );
   });

@@ -3,7 +3,8 @@ import { type Agent, type Config, readVariable, type Settings } from "#config";
 import type { Logger } from "#telemetry";
 import { FileCache } from "./file-cache.ts";
 import { type AgentFile, type AgentProfile, parseAgentFile, parseSkillFile } from "./markdown.ts";
-import { type Excerpt, localDate, type PromptInput, renderPrompt, type Skill } from "./prompt.ts";
+import { type Excerpt, type PromptInput, renderPrompt, type Skill } from "./prompt.ts";
+import { localDate } from "./stamp.ts";
 import { CHARS_PER_TOKEN } from "./tokens.ts";
 
 const DAYS_OF_NOTES = 3;
@@ -38,7 +39,7 @@ export class Workspaces {
 
   /** Empty if the turn profile switches the prompt off and the turn adds nothing of its own. */
   systemPrompt(input: PromptInput): string {
-    const { turn_profile, context_window, max_tokens } = this.#config.agents.defaults;
+    const { turn_profile } = this.#config.agents.defaults;
     if (turn_profile.system_prompt.mode === "off") return input.extraSection?.toWellFormed() ?? "";
 
     const { agent, toolRoot = agent.workspace, now } = input;
@@ -53,7 +54,7 @@ export class Workspaces {
       memory: [...this.#memory(agent.workspace, now), ...privateMemory],
       activeSkills: catalogue.filter(named(active)).map(({ name, body }) => ({ title: `Skill: ${name}`, body })),
     };
-    return renderPrompt(input, material, (context_window - max_tokens) * FILE_SHARE * CHARS_PER_TOKEN);
+    return renderPrompt(input, material, (input.limits.window - input.limits.output) * FILE_SHARE * CHARS_PER_TOKEN);
   }
 
   #agentFile({ workspace }: Agent): AgentFile | undefined {

@@ -1,14 +1,24 @@
 import { listModelNames, loadConfig, resolveAgent, resolveModels } from "#config";
 import { fitRequest } from "#context";
-import { type ChatMessage, KrillError } from "#protocol";
-import { type CommandLetter, clearHistory, earlierContext, exhaustedLimit, reply, senderOf, spend } from "#turn";
+import { type ChatMessage, KrillError, NO_USAGE } from "#protocol";
+import {
+  type CommandLetter,
+  clearHistory,
+  earlierContext,
+  exhaustedLimit,
+  forgetRefusals,
+  reply,
+  senderOf,
+  spend,
+  stampFor,
+} from "#turn";
 import type { Activation } from "./activation.ts";
 import { askModel } from "./ask-model.ts";
 import { hookScope, isHalt } from "./hook-scope.ts";
 import { openTurnFor } from "./intake.ts";
 import { sessionModel } from "./model-choice.ts";
 import { report } from "./reports.ts";
-import { historyBudget, outputLimit, systemMessage, withSystem } from "./request.ts";
+import { historyBudget, systemMessage, withSystem } from "./request.ts";
 
 /** Answers a slash command. `/stop` never comes here: ingress turns it into an abort. */
 export async function runCommand(activation: Activation, letter: CommandLetter): Promise<void> {
@@ -49,6 +59,7 @@ function switchModel({ session, kit }: Activation, { command, origin }: CommandL
   resolveModels(session.config, { primary: model, fallbacks: [] }); // Throws if the entry is unusable.
   const previous = sessionModel(kit, session, origin.route.agentId).primary;
   session.state.preferences.model = model;
+  forgetRefusals(session);
   session.draft.edited = true;
   return `Switched model from ${previous} to ${model} for this session.`;
 }
@@ -84,7 +95,7 @@ async function useSkill(activation: Activation, letter: CommandLetter): Promise<
   return undefined;
 }
 
-/** `/btw`: one model call over the history, with no tools, that leaves no trace in it. */
+/** `/btw`: one model call over the history, with no tool calls, that leaves no trace in it. */
 async function askAside(activation: Activation, letter: CommandLetter): Promise<void> {
   const { session, kit } = activation;
   const { origin, command } = letter;
@@ -93,9 +104,14 @@ async function askAside(activation: Activation, letter: CommandLetter): Promise<
 
   const { messages: earlier, summary } = earlierContext(session);
   const model = sessionModel(kit, session, origin.route.agentId);
-  const system = systemMessage(kit, session, origin, summary);
-  const history: ChatMessage[] = [...earlier, { role: "user", content: command.args }];
-  const { messages } = fitRequest(history, historyBudget(kit, session, model.primary, system, []), earlier.length);
+  const system = systemMessage(kit, session, origin, model.primary, summary);
+  // The tools stay in the request, so that the provider's cache of this chat serves it.
+  const tools = kit.toolset.offered(session, origin);
+  const history: ChatMessage[] = [
+    ...earlier,
+    { role: "user", content: command.args, krill_stamp: stampFor(session, origin) },
+  ];
+  const { messages } = fitRequest(history, historyBudget(kit, session, model.primary, system, tools), earlier.length);
   const scope = {
     ...hookScope(session, 1, origin),
     turnId: `${origin.route.agentId}-turn-${await activation.runtime.counters.turn()}`,
@@ -104,23 +120,30 @@ async function askAside(activation: Activation, letter: CommandLetter): Promise<
     scope,
     model,
     messages: withSystem(system, messages),
-    tools: [],
-    maxTokens: outputLimit(session),
+    tools,
+    forbidCalls: true,
     terminal: false,
     images: false,
   };
 
+  let answeredBy: string | undefined;
   const verdict = await activation.attend(
     async (signal) => {
       const answer = await askModel(kit, question, { signal });
-      return isHalt(answer) ? answer : kit.hooks.afterLlm(scope, answer.model, answer.reply);
+      if (isHalt(answer)) return answer;
+      answeredBy = answer.model;
+      return kit.hooks.afterLlm(scope, answer.model, answer.reply);
     },
     [letter],
   );
   if (isHalt(verdict))
     throw new KrillError(verdict.action === "hard_abort" ? "aborted" : "hook_aborted", "hook requested turn abort");
-  const { content, usage } = verdict.reply;
-  if (usage) spend(session, usage);
+  const { content, usage = NO_USAGE, finish_reason } = verdict.reply;
+  spend(session, usage);
   session.take(letter);
-  reply(session, senderOf(letter), content.trim() || "The model returned nothing.", usage);
+  reply(session, senderOf(letter), content.trim() || "The model returned nothing.", {
+    usage,
+    model: answeredBy,
+    truncated: finish_reason === "truncated" || undefined,
+  });
 }

@@ -1,1 +1,2 @@
 export { Engine } from "./engine.ts";
+export { selectTools, toolEntries } from "./tool-selection.ts";

@@ -1,10 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { RateLimiter, type RedisClient } from "#actor";
-import { Cooldown, type ModelHealth } from "#provider";
+import { parseJson } from "#protocol";
+import { Cooldown, Lessons, type ModelHealth } from "#provider";
 
 const keyOf = (id: string): string => `krill:{models}:cooldown:${id}`;
+const lessonsKeyOf = (key: string): string => `krill:{models}:lessons:${key}`;
+const LESSONS_KEPT_SEC = 86_400;
 
-/** Cool-downs and `rpm` as the whole fleet sees them. They are advice, so a Redis that refuses holds up no call. */
+/** Cool-downs, lessons and `rpm` as the whole fleet sees them. They are advice, so a Redis that refuses holds up no call. */
 export class RedisModelHealth implements ModelHealth {
   readonly #redis: RedisClient;
   readonly #limiter: RateLimiter;
@@ -27,7 +30,18 @@ export class RedisModelHealth implements ModelHealth {
     await written.catch(() => {});
   }
 
-  admit(id: string, rpm: number): Promise<number> {
+  countRequest(id: string, rpm: number): Promise<number> {
     return this.#limiter.admit(`model:${id}`, rpm, randomUUID()).catch(() => 0);
+  }
+
+  async lessons(key: string): Promise<Lessons | undefined> {
+    // While Redis is away its client holds commands back, and a model call must not wait for this one.
+    if (this.#redis.status !== "ready") throw new Error("Redis is away");
+    return Lessons.safeParse(parseJson((await this.#redis.get(lessonsKeyOf(key))) ?? "")).data;
+  }
+
+  async setLessons(key: string, lessons: Lessons): Promise<void> {
+    if (this.#redis.status === "ready")
+      await this.#redis.set(lessonsKeyOf(key), JSON.stringify(lessons), "EX", LESSONS_KEPT_SEC);
   }
 }

@@ -1,3 +1,4 @@
+import { firstEndpoint } from "#config";
 import { errorText, KrillError } from "#protocol";
 import { type CallOptions, ProviderError } from "#provider";
 import {
@@ -10,6 +11,7 @@ import {
   type Phase,
   recordReply,
   type Session,
+  spend,
   suspectHistory,
   turnMessages,
 } from "#turn";
@@ -17,10 +19,12 @@ import type { Activation } from "./activation.ts";
 import { type Answer, askModel } from "./ask-model.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { turnModel } from "./model-choice.ts";
-import { buildConversation, messageTooLong, outputLimit } from "./request.ts";
+import { buildConversation, messageTooLong } from "./request.ts";
 import { holdsImages } from "./request-media.ts";
 
 const SUBTURN_OVERFLOW_RETRIES = 2;
+const INVALID_CALL_RETRIES = 3;
+const LEFT_OUT = "This turn is left out of the conversation, so that later ones work.";
 
 export async function callModel(activation: Activation): Promise<void> {
   const { session, kit } = activation;
@@ -35,13 +39,15 @@ export async function callModel(activation: Activation): Promise<void> {
       ...turn.images,
       ...turnMessages(session).flatMap(({ media }) => media ?? []),
     ]);
+    const model = turnModel(kit, session, { hasImages });
+    await kit.provider.refresh(firstEndpoint(session.config, model.primary));
     signal.throwIfAborted();
     terminal = turn.interrupt !== undefined;
-    const model = turnModel(kit, session, { hasImages });
-    const tools = terminal ? [] : kit.toolset.offered(session);
+    // A model that has called a tool although it was forbidden to is not offered any the second time.
+    const tools = terminal && turn.retries.empty > 0 ? [] : kit.toolset.offered(session);
     const { messages, historyTokens, budget } = buildConversation(kit, session, model.primary, tools);
     sentTokens = historyTokens;
-    activation.historyBudget = terminal ? undefined : budget;
+    activation.historyBudget = budget;
     const report = progressReporter(activation, signal);
     const question = {
       scope: hookScope(session, turn.iteration + 1),
@@ -49,8 +55,9 @@ export async function callModel(activation: Activation): Promise<void> {
       model,
       messages,
       tools,
-      maxTokens: outputLimit(session),
+      maxTokens: session.state.task?.config.maxTokens,
       terminal,
+      forbidCalls: terminal,
       images: hasImages || !session.config.agents.defaults.image_model,
       onRequest: report.onRequest,
     };
@@ -69,7 +76,7 @@ export async function callModel(activation: Activation): Promise<void> {
     return recover(session, error, sentTokens);
   }
   if (isHalt(answer)) return halt(session, answer);
-  recordReply(session, answer.reply, answer.model, terminal);
+  recordReply(session, { reply: answer.reply, model: answer.model, native: answer.native, terminal });
   // What comes next depends on the mailbox, unless the reply simply ends the turn.
   if (answer.reply.tool_calls.length > 0 || session.state.children.some(isActive)) await activation.commit();
 }
@@ -126,15 +133,34 @@ function progressReporter(activation: Activation, signal: AbortSignal): Reporter
 
 /** Changes what the next request holds so that it may succeed, or else ends the turn with the error. */
 function recover(session: Session, error: KrillError, sentTokens: number): void {
-  const fromProvider = error instanceof ProviderError;
   const overflow = error.code === "context_overflow";
-  if (fromProvider && overflow && shrink(session, error, sentTokens)) return;
-  if (fromProvider && error.rejected && suspectHistory(session)) return;
+  if (error instanceof ProviderError) {
+    const { fault, usage } = error.recourse;
+    if (usage) spend(session, usage, session.turn.id);
+    if ((overflow || fault === "too_large") && shrink(session, error, sentTokens)) return;
+    if (fault === "invalid_call" && correct(session, error)) return;
+    if (fault === "rejected" && suspectHistory(session)) return;
+  }
 
-  const { code, message } = fromProvider && overflow ? messageTooLong(error.message) : error;
+  const { code, message } = error instanceof ProviderError && overflow ? messageTooLong(error.message) : error;
   emit(session, "agent.error", { Stage: "llm", Message: message });
   // A message that the provider cannot take would fail every later request too.
-  endTurn(session, { status: "error", code, message, rollBack: overflow || code === "content_refused" });
+  const rollBack = overflow || code === "content_refused";
+  endTurn(session, { status: "error", code, message: rollBack ? `${message} ${LEFT_OUT}` : message, rollBack });
+}
+
+function emitRetry(session: Session, Reason: string, Attempt: number, MaxRetries: number, error: ProviderError): void {
+  emit(session, "agent.llm.retry", { Attempt, MaxRetries, Reason, Error: errorText(error), Backoff: 0 });
+}
+
+/** Some providers check a tool call themselves. The model hears of its mistake, as it does of any bad arguments. */
+function correct(session: Session, error: ProviderError): boolean {
+  const { turn } = session;
+  turn.retries.invalidCall = (turn.retries.invalidCall ?? 0) + 1;
+  if (turn.retries.invalidCall > INVALID_CALL_RETRIES) return false;
+  turn.correction = error.recourse.correction;
+  emitRetry(session, "invalid_tool_call", turn.retries.invalidCall, INVALID_CALL_RETRIES, error);
+  return true;
 }
 
 function shrink(session: Session, error: ProviderError, sentTokens: number): boolean {
@@ -143,14 +169,9 @@ function shrink(session: Session, error: ProviderError, sentTokens: number): boo
   const attempt = ++turn.retries.overflow;
   if (attempt > allowed) return false;
 
-  emit(session, "agent.llm.retry", {
-    Attempt: attempt,
-    MaxRetries: allowed,
-    Reason: "context_limit",
-    Error: errorText(error),
-    Backoff: 0,
-  });
-  const compressed = compress(session, "llm_retry");
+  emitRetry(session, "context_limit", attempt, allowed, error);
+  // A rate limit is no reason to drop history for good.
+  const compressed = error.code === "context_overflow" && compress(session, "llm_retry");
   // The real window is unknown, so the last try leaves a wide margin.
   if (attempt === allowed) turn.squeeze = Math.floor(sentTokens / (session.isSubTurn ? 2 : 8));
   else if (!compressed) turn.squeeze = Math.floor(sentTokens / 2);
@@ -159,11 +180,10 @@ function shrink(session: Session, error: ProviderError, sentTokens: number): boo
 
 export async function reviewReply(activation: Activation, phase: Extract<Phase, { kind: "replied" }>): Promise<void> {
   const { session, kit } = activation;
-  const { model, terminal } = phase;
-  if (!kit.hooks.has("after_llm")) return acceptReply(session, phase.reply, model, terminal);
+  if (!kit.hooks.has("after_llm")) return acceptReply(session, phase);
 
   const verdict = await activation.attend(() =>
-    kit.hooks.afterLlm(hookScope(session, session.turn.iteration), model, phase.reply),
+    kit.hooks.afterLlm(hookScope(session, session.turn.iteration), phase.model, phase.reply),
   );
-  return isHalt(verdict) ? halt(session, verdict) : acceptReply(session, verdict.reply, model, terminal);
+  return isHalt(verdict) ? halt(session, verdict) : acceptReply(session, { ...phase, reply: verdict.reply });
 }

@@ -95,13 +95,12 @@ function describe(kit: Kit, session: Session, { context, route }: Origin, reques
 }
 
 function describeContext(kit: Kit, session: Session): string {
-  const { context_window, max_tokens, summarize_message_threshold, summarize_token_percent } =
-    session.config.agents.defaults;
-  const { messages, historyTokens, historyBudget } = measureHistory(kit, session);
+  const { summarize_message_threshold, summarize_token_percent } = session.config.agents.defaults;
+  const { messages, historyTokens, historyBudget, window, output } = measureHistory(kit, session);
   return [
     `Messages: ${messages}`,
     `History: about ${historyTokens} of ${historyBudget} tokens (${Math.round((100 * historyTokens) / historyBudget)} %)`,
-    `Context window: ${context_window} tokens, ${max_tokens} of them kept for the answer`,
+    `Context window: ${window} tokens, ${output} of them kept for the answer`,
     `Summarises above ${summarize_message_threshold} messages or ${Math.floor((historyBudget * summarize_token_percent) / 100)} tokens`,
     `Summary: ${session.state.summary ? `${session.state.summary.length} characters` : "none"}`,
   ].join("\n");

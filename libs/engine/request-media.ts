@@ -1,11 +1,15 @@
-import { type MediaStore, mediaTag } from "#media";
+import { type MediaInfo, type MediaStore, mediaTag } from "#media";
 import type { ChatMessage } from "#protocol";
 
 /** Each image costs tokens on every request, so only the newest are sent. The rest keep their tags. */
 const MAX_IMAGES = 8;
+/** The oldest go several at a time, since each change costs the cached prefix from there on. */
+const DROPPED_AT_ONCE = 4;
+/** What every provider takes. Any other image, such as a phone's HEIC, is given to the model as a file. */
+const VIEWABLE = /^(data:)?image\/(png|jpeg|gif|webp)\b/;
 
 export async function holdsImages(store: MediaStore, refs: string[]): Promise<boolean> {
-  for (const ref of refs) if ((await store.info(ref))?.kind === "image") return true;
+  for (const ref of refs) if (VIEWABLE.test((await store.info(ref))?.contentType ?? "")) return true;
   return false;
 }
 
@@ -15,31 +19,39 @@ export async function inlineMedia(
   messages: ChatMessage[],
   { images }: { images: boolean },
 ): Promise<ChatMessage[]> {
-  let room = images ? MAX_IMAGES : 0;
-  const result = [...messages];
-  for (let index = messages.length - 1; index >= 0; index--) {
-    const message = messages[index];
-    if (!message?.media?.length) continue;
-    const tags: string[] = [];
-    const urls: string[] = [];
-    for (const ref of message.media) {
-      if (ref.startsWith("data:")) {
-        if (ref.startsWith("data:image/") && room-- > 0) urls.push(ref);
-        continue;
-      }
-      const info = await store.info(ref);
-      tags.push(info ? mediaTag(info) : "[a file that is no longer available]");
-      // The sweeper may take the file between the two reads.
-      if (info?.kind === "image" && room-- > 0)
-        urls.push(
-          ...(await store.dataUrl(ref).then(
-            (url) => [url],
-            () => [],
-          )),
-        );
+  const refs = messages.flatMap(({ media = [] }) => media);
+  const infos = new Map(await Promise.all(refs.map(async (ref) => [ref, await store.info(ref)] as const)));
+  const isViewable = (ref: string): boolean => images && VIEWABLE.test(infos.get(ref)?.contentType ?? ref);
+  let toDrop = Math.ceil((refs.filter(isViewable).length - MAX_IMAGES) / DROPPED_AT_ONCE) * DROPPED_AT_ONCE;
+
+  const sent: ChatMessage[] = [];
+  let toolImages: string[] = [];
+  for (const [index, message] of messages.entries()) {
+    const { role, content, media = [] } = message;
+    const shown = media.filter((ref) => isViewable(ref) && toDrop-- <= 0);
+    // The sweeper may take a file between the two reads.
+    const urls = (
+      await Promise.all(shown.map((ref) => (ref.startsWith("data:") ? ref : store.dataUrl(ref).catch(() => []))))
+    ).flat();
+    const tags = media.flatMap((ref) => (ref.startsWith("data:") ? [] : tagOf(infos.get(ref))));
+    if (role !== "tool") {
+      sent.push({ ...message, content: [content, ...tags].filter(Boolean).join("\n"), media: urls });
+      continue;
     }
-    const content = [message.content, ...tags].filter(Boolean).join("\n");
-    result[index] = { ...message, content, media: urls.length > 0 ? urls : undefined };
+    // A result already names its files. Few providers take an image in one, so they follow the batch.
+    sent.push({ ...message, media: undefined });
+    toolImages.push(...urls);
+    if (toolImages.length === 0 || messages[index + 1]?.role === "tool") continue;
+    sent.push({ role: "user", content: "Images from the tools above:", media: toolImages });
+    toolImages = [];
   }
-  return result;
+  return sent;
+}
+
+function tagOf(info: MediaInfo | undefined): string {
+  if (!info) return "[a file that is no longer available]";
+  const unseen = info.kind === "image" && !VIEWABLE.test(info.contentType);
+  return unseen
+    ? `${mediaTag(info)} (${info.contentType} cannot be shown to you; a tool may convert it)`
+    : mediaTag(info);
 }

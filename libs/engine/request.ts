@@ -1,24 +1,43 @@
-import { listAgents, resolveAgent } from "#config";
+import { firstEndpoint, listAgents, resolveAgent } from "#config";
 import { fitRequest, historyTokens, messageTokens, sanitize, toolTokens, trimToRunes } from "#context";
 import { toolRoot } from "#isolation";
 import { type ChatMessage, KrillError, type ToolDefinition } from "#protocol";
+import type { ModelLimits } from "#provider";
 import { sessionToken } from "#routing";
-import { compress, earlierContext, maySpawn, type Origin, type Session, turnMessages } from "#turn";
+import {
+  compress,
+  earlierContext,
+  isOneChat,
+  maySpawn,
+  type Origin,
+  pendingPrompt,
+  type Session,
+  turnMessages,
+} from "#turn";
 import type { Kit } from "./kit.ts";
 import { PerTurn } from "./per-turn.ts";
 
 /** A SubTurn's model sees its task and this many of its newest messages. */
 const SUBTURN_MESSAGES = 50;
-const WRAP_UP = "The user has interrupted. Call no more tools; wrap up briefly with what you have so far.";
 
 const systemMessages = new PerTurn<ChatMessage>();
 
 /** The workspace is read once a turn, so the prompt holds still within it and a provider's cache keeps hitting. */
-export function systemMessage(kit: Kit, session: Session, origin: Origin, summary: string): ChatMessage {
-  return systemMessages.get(session, summary, () => renderSystemMessage(kit, session, origin, summary));
+export function systemMessage(kit: Kit, session: Session, origin: Origin, model: string, summary: string): ChatMessage {
+  const limits = modelLimits(kit, session, model);
+  return systemMessages.get(session, `${limits.window} ${summary}`, () =>
+    renderSystemMessage(kit, session, origin, limits, summary),
+  );
 }
 
-function renderSystemMessage(kit: Kit, session: Session, { context, route }: Origin, summary: string): ChatMessage {
+function renderSystemMessage(
+  kit: Kit,
+  session: Session,
+  origin: Origin,
+  limits: ModelLimits,
+  summary: string,
+): ChatMessage {
+  const { context, route } = origin;
   const { config, state } = session;
   const agent = resolveAgent(config, route.agentId);
   const spawnable = (agent.allowAgents.length > 0 ? listAgents(config) : [])
@@ -30,7 +49,8 @@ function renderSystemMessage(kit: Kit, session: Session, { context, route }: Ori
   const content = kit.workspaces.systemPrompt({
     agent,
     toolRoot: toolRoot(config, agent, sessionToken(route.sessionKey)),
-    context,
+    chat: isOneChat(origin) ? context : undefined,
+    limits,
     now: new Date(state.turn?.startedAt ?? Date.now()),
     summary,
     activeSkills: state.turn?.skills ?? [],
@@ -40,13 +60,14 @@ function renderSystemMessage(kit: Kit, session: Session, { context, route }: Ori
   return { role: "system", content };
 }
 
-export function outputLimit({ state, config }: Session): number {
-  return state.task?.config.maxTokens ?? config.agents.defaults.max_tokens;
+export function modelLimits(kit: Kit, { state, config }: Session, model: string): ModelLimits {
+  return kit.provider.limits(firstEndpoint(config, model), state.task?.config.maxTokens);
 }
 
 /** Estimated tokens that the window leaves for input, corrected by what `model` has reported so far. */
 function inputRoom(kit: Kit, session: Session, model: string): number {
-  return (session.config.agents.defaults.context_window - outputLimit(session)) / kit.calibration.factor(model);
+  const { window, output } = modelLimits(kit, session, model);
+  return (window - output) / kit.calibration.factor(model);
 }
 
 export function historyBudget(
@@ -75,16 +96,17 @@ export function withSystem(system: ChatMessage, history: ChatMessage[]): ChatMes
 /** What the model is shown next. Over budget, this compresses the session first. */
 export function buildConversation(kit: Kit, session: Session, model: string, tools: ToolDefinition[]): Conversation {
   const { turn, origin } = session;
-  const own = session.isSubTurn ? trimSubTurn(session) : turnMessages(session);
+  const own = session.isSubTurn ? trimSubTurn(session, modelLimits(kit, session, model)) : turnMessages(session);
+  const prompt = pendingPrompt(turn, turn.interrupt !== undefined);
   const unstored: ChatMessage[] = [
     ...(turn.images.length > 0
       ? [{ role: "user" as const, content: "Images from the tools above:", media: turn.images }]
       : []),
-    ...(turn.interrupt ? [{ role: "user" as const, content: `${WRAP_UP}\n\n${turn.interrupt.hint}`.trim() }] : []),
+    ...(prompt ? [{ role: "user" as const, content: prompt }] : []),
   ];
   const measure = (): { system: ChatMessage; earlier: ChatMessage[]; budget: number } => {
     const { messages, summary } = earlierContext(session);
-    const system = systemMessage(kit, session, origin, summary);
+    const system = systemMessage(kit, session, origin, model, summary);
     return {
       system,
       earlier: messages,
@@ -104,8 +126,13 @@ export function buildConversation(kit: Kit, session: Session, model: string, too
   // Fitting gives up on the turn's own steps last; better to ask the provider than to hide them all from the model.
   if (!fitted.fits)
     fitted = fitRequest(own, historyTokens(own.filter(({ role }) => role === "user")) + Math.max(limit, 1000), 0);
+  const missing = earlier.length + own.length - fitted.messages.length;
+  const note = `\n\n[Note: ${missing} older messages are left out of this request, because they do not fit.]`;
   return {
-    messages: withSystem(system, [...fitted.messages, ...unstored]),
+    messages: withSystem(missing > 0 ? { ...system, content: system.content + note } : system, [
+      ...fitted.messages,
+      ...unstored,
+    ]),
     historyTokens: historyTokens(fitted.messages),
     budget,
   };
@@ -116,17 +143,16 @@ function requireRoomFor(kit: Kit, session: Session, model: string, message: Chat
 }
 
 export function messageTooLong(detail = ""): KrillError {
-  const remedy = "Send a shorter one, or set agents.defaults.context_window to the model's real size.";
+  const remedy = "Send a shorter one, or set context_window in the model's entry to its real size.";
   return new KrillError(
     "context_overflow",
     `The message does not fit the model's context window. ${remedy} ${detail}`.trim(),
   );
 }
 
-function trimSubTurn(session: Session): ChatMessage[] {
+function trimSubTurn(session: Session, { window }: ModelLimits): ChatMessage[] {
   const [task, ...steps] = turnMessages(session);
-  const runes =
-    session.state.task?.config.maxContextRunes || Math.floor(session.config.agents.defaults.context_window * 0.75);
+  const runes = session.state.task?.config.maxContextRunes || Math.floor(window * 0.75);
   // Results whose call falls outside the cut are dropped by sanitising.
   return trimToRunes([...(task ? [task] : []), ...steps.slice(1 - SUBTURN_MESSAGES)], runes);
 }

@@ -1,23 +1,23 @@
 import { resolveAgent, resolveModels } from "#config";
 import { historyTokens, needsSummary, summarize } from "#context";
+import type { ModelLimits } from "#provider";
 import type { Runtime } from "#service";
 import { earlierContext, isWithheld, keepsHistory, parseJournal, Session } from "#turn";
 import type { Activation } from "./activation.ts";
 import type { Kit } from "./kit.ts";
 import { sessionModel } from "./model-choice.ts";
-import { historyBudget, systemMessage } from "./request.ts";
-
-const SUMMARY_TEMPERATURE = 0.3;
+import { historyBudget, modelLimits, systemMessage } from "./request.ts";
 
 /** The history's estimated size, and the room that the window leaves for it. */
 export function measureHistory(
   kit: Kit,
   session: Session,
-): { messages: number; historyTokens: number; historyBudget: number } {
+): ModelLimits & { messages: number; historyTokens: number; historyBudget: number } {
   const { origin, history } = session;
-  const system = systemMessage(kit, session, origin, earlierContext(session).summary);
   const model = sessionModel(kit, session, origin.route.agentId).primary;
+  const system = systemMessage(kit, session, origin, model, earlierContext(session).summary);
   return {
+    ...modelLimits(kit, session, model),
     messages: history.length,
     historyTokens: historyTokens(history),
     historyBudget: historyBudget(kit, session, model, system, kit.toolset.offered(session)),
@@ -49,7 +49,10 @@ export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, ge
   );
   const { config, skip } = session;
   const { agentId } = state.origin.route;
-  const { context_window, max_tokens, llm_retry_backoff_secs } = config.agents.defaults;
+  const { temperature, llm_retry_backoff_secs } = config.agents.defaults;
+  const model = sessionModel(kit, session, agentId);
+  const { window, output } = modelLimits(kit, session, model.primary);
+  const scope = { sessionKey: state.key, trace: state.origin.trace };
   // What the provider refuses is blanked, not removed, so that positions still match sequence numbers.
   const history = session.history
     .slice(0, session.settled - skip)
@@ -60,16 +63,16 @@ export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, ge
   let tokens = 0;
   const written = await summarize({
     history,
-    summary: state.summary,
-    contextWindow: context_window,
-    maxTokens: max_tokens,
+    summary: earlierContext(session).summary,
+    contextWindow: window,
+    maxTokens: output,
     signal: runtime.draining,
     async ask(content, signal) {
-      const models = resolveModels(config, sessionModel(kit, session, agentId));
+      const models = resolveModels(config, model);
       const { workspace } = resolveAgent(config, agentId);
-      const reply = await kit.provider.complete(
-        { messages: [{ role: "user", content }], tools: [], maxTokens: max_tokens, temperature: SUMMARY_TEMPERATURE },
-        { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal },
+      const { reply } = await kit.provider.complete(
+        { messages: [{ role: "user", content }], tools: [], temperature },
+        { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal, scope },
       );
       tokens += reply.usage?.total_tokens ?? 0;
       return reply.content;

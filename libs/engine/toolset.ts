@@ -3,25 +3,12 @@ import type { Workspaces } from "#context";
 import type { ToolDefinition } from "#protocol";
 import { CATALOG_CHANGED, Doorbell, HEARTBEAT_MS, type Runtime, readCatalog, ToolCatalog } from "#service";
 import type { ToolSpec } from "#tools";
-import { actorTools, type Session } from "#turn";
+import type { Origin, Session } from "#turn";
 import { PerTurn } from "./per-turn.ts";
+import { selectTools, type ToolEntry, toolEntries } from "./tool-selection.ts";
 
 /** How long the first turn waits for an executor to list the operator's tools. */
 const FIRST_CATALOG_WAIT_MS = 30_000;
-
-interface Entry {
-  definition: ToolDefinition;
-  mcpServer?: string;
-  hidden?: boolean;
-}
-
-function entryOf({ name, description, parameters, mcpServer, hidden }: Omit<ToolSpec, "repeatable">): Entry {
-  return { definition: { type: "function", function: { name, description, parameters } }, mcpServer, hidden };
-}
-
-function allows(list: readonly string[] | undefined, name: string): boolean {
-  return list === undefined || list.some((allowed) => allowed.toLowerCase() === name.toLowerCase());
-}
 
 /** The tools that a turn may call. Built-in ones are known here; the rest are read from what executors publish. */
 export class Toolset {
@@ -30,9 +17,9 @@ export class Toolset {
   mcpServers: ToolCatalog["mcpServers"] = [];
   readonly #config: Config;
   readonly #workspaces: Workspaces;
-  readonly #own: Entry[];
+  readonly #builtins: ToolSpec[];
   readonly #changed = new Doorbell();
-  #entries: Entry[] = [];
+  #entries: ToolEntry[] = [];
   readonly #offered = new PerTurn<ToolDefinition[]>();
   #revision = 0;
   #closed = false;
@@ -40,7 +27,7 @@ export class Toolset {
   constructor(runtime: Runtime, config: Config, workspaces: Workspaces, builtins: ToolSpec[]) {
     this.#config = config;
     this.#workspaces = workspaces;
-    this.#own = [...builtins, ...actorTools(config)].map(entryOf);
+    this.#builtins = builtins;
     this.#adopt({ tools: [], mcpServers: [] });
     const expectsMore = config.tools.mcp.enabled || config.krill.tool_modules.length > 0;
     this.ready = new Promise((resolve) => {
@@ -51,25 +38,15 @@ export class Toolset {
   }
 
   /** Sorted by name. */
-  offered(session: Session): ToolDefinition[] {
+  offered(session: Session, origin = session.origin): ToolDefinition[] {
     const key = `${this.#revision} ${Object.keys(session.state.turn?.revealed ?? {})}`;
-    return this.#offered.get(session, key, () => this.#select(session));
+    return this.#offered.get(session, key, () => this.#select(session, origin));
   }
 
-  #select(session: Session): ToolDefinition[] {
+  #select(session: Session, origin: Origin): ToolDefinition[] {
     const { task, turn } = session.state;
-    const profile = this.#workspaces.profile(resolveAgent(this.#config, session.origin.route.agentId));
-    const { mode, allow } = this.#config.agents.defaults.turn_profile.tools;
-    if (mode === "off") return [];
-    const allowLists = [profile.tools, task?.config.tools, mode === "custom" ? allow : undefined];
-
-    return this.#entries.flatMap(({ definition, mcpServer, hidden }) => {
-      const { name } = definition.function;
-      const visible = !hidden || turn?.revealed[name] !== undefined || task?.config.tools?.includes(name);
-      const allowed =
-        allowLists.every((list) => allows(list, name)) && (!mcpServer || allows(profile.mcpServers, mcpServer));
-      return visible && allowed ? definition : [];
-    });
+    const profile = this.#workspaces.profile(resolveAgent(this.#config, origin.route.agentId));
+    return selectTools(this.#entries, this.#config, { profile, only: task?.config.tools, revealed: turn?.revealed });
   }
 
   close(): void {
@@ -78,10 +55,7 @@ export class Toolset {
   }
 
   #adopt({ tools, mcpServers }: ToolCatalog): void {
-    const byName = new Map(
-      [...tools.map(entryOf), ...this.#own].map((entry) => [entry.definition.function.name, entry]),
-    );
-    this.#entries = [...byName.keys()].sort().flatMap((name) => byName.get(name) ?? []);
+    this.#entries = toolEntries([...tools, ...this.#builtins], this.#config);
     this.mcpServers = mcpServers;
     this.#revision++;
   }

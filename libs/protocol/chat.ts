@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { Usage } from "./usage.ts";
 
 /** Go writes `null` for an empty list or map, so stored and hook-made values may hold it anywhere. */
 export function optional<T extends z.ZodType>(schema: T): z.ZodOptional<z.ZodPreprocess<z.ZodOptional<T>>> {
@@ -26,6 +27,29 @@ export const Attachment = z.object({
 });
 export type Attachment = z.infer<typeof Attachment>;
 
+const ProviderData = z.record(z.string(), z.record(z.string(), z.unknown()));
+
+/** What a reply holds that only its own model is sent back: reasoning, signatures, and the order that they came in. */
+export const NativeReply = z.object({
+  /** The protocol and the id of the model. */
+  model: z.string(),
+  /** It was made without the model's earlier reasoning, which the provider had refused. That stays out from now on. */
+  fresh: z.boolean().optional(),
+  /** Chat completions: more fields of the message. */
+  fields: z.record(z.string(), z.unknown()).optional(),
+  /** The other protocols. Text and calls are only pointed at, so that what a hook has removed is not sent. */
+  parts: z
+    .array(
+      z.discriminatedUnion("type", [
+        z.object({ type: z.literal("reasoning"), text: z.string(), data: ProviderData.optional() }),
+        z.object({ type: z.literal("text"), length: z.number(), data: ProviderData.optional() }),
+        z.object({ type: z.literal("call"), data: ProviderData.optional() }),
+      ]),
+    )
+    .optional(),
+});
+export type NativeReply = z.infer<typeof NativeReply>;
+
 /** One message of a conversation, in the form of a line of a PicoClaw session file. */
 export const ChatMessage = z.looseObject({
   role: z.enum(["system", "user", "assistant", "tool"]),
@@ -40,6 +64,11 @@ export const ChatMessage = z.looseObject({
   attachments: optional(z.array(Attachment)),
   tool_calls: optional(z.array(ToolCall)),
   system_parts: optional(z.array(z.looseObject({ text: z.string().catch("") }))),
+  /** When it was sent and by whom: a line that the model sees after the text. */
+  krill_stamp: z.string().optional().catch(undefined),
+  /** What Krill told the model just before this reply. It is sent again each time, so that a request only grows. */
+  krill_prompt: z.string().optional().catch(undefined),
+  krill_native: NativeReply.optional().catch(undefined),
 });
 export type ChatMessage = z.infer<typeof ChatMessage>;
 
@@ -52,13 +81,6 @@ export const ToolDefinition = z.object({
   }),
 });
 export type ToolDefinition = z.infer<typeof ToolDefinition>;
-
-export const Usage = z.object({
-  prompt_tokens: z.number().catch(0),
-  completion_tokens: z.number().catch(0),
-  total_tokens: z.number().catch(0),
-});
-export type Usage = z.infer<typeof Usage>;
 
 /** What one model call gave. */
 export const ModelReply = z.object({

@@ -8,6 +8,7 @@ export interface InboundContext {
   space_id?: string;
   space_type?: string;
   sender_id?: string;
+  sender_name?: string;
   message_id?: string;
   mentioned?: boolean;
   reply_to_message_id?: string;

@@ -32,6 +32,7 @@ export const InboundMessage = ChatAddress.extend({
     z.array(z.string().regex(/^(data:|media:\/\/)/i, "must be a data URL or a media:// reference")).max(32),
   ),
   message_id: optional(Id).describe("Repeating an id in the same channel and chat does nothing, for 24 hours."),
+  sender_name: optional(Id).describe("How the model is shown the speaker, beside the id."),
   reply_to_message_id: optional(Id),
   reply_to_sender_id: optional(Id),
   metadata: optional(z.unknown()).describe("Echoed on outbound messages."),

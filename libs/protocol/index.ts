@@ -11,3 +11,4 @@ export * from "./subjects.ts";
 export * from "./subturn.ts";
 export * from "./text.ts";
 export * from "./timers.ts";
+export * from "./usage.ts";

@@ -1,5 +1,6 @@
 import { z } from "zod";
-import { Attachment, Usage } from "./chat.ts";
+import { Attachment } from "./chat.ts";
+import { Usage } from "./usage.ts";
 
 const common = {
   id: z.string().describe("The same if a crash makes Krill publish the message again."),
@@ -17,10 +18,23 @@ const common = {
   metadata: z.unknown().optional(),
 };
 
-export const Reply = z.object({ ...common, kind: z.literal("reply"), final: z.literal(true), usage: Usage });
+export const Reply = z.object({
+  ...common,
+  kind: z.literal("reply"),
+  final: z.literal(true),
+  usage: Usage,
+  model: z.string().optional().describe("The entry of model_list that answered."),
+  truncated: z.literal(true).optional().describe("The model's output limit or a filter cut the answer short."),
+});
 export type Reply = z.infer<typeof Reply>;
 
-export const ErrorReply = z.object({ ...common, kind: z.literal("error"), final: z.literal(true), code: z.string() });
+export const ErrorReply = z.object({
+  ...common,
+  kind: z.literal("error"),
+  final: z.literal(true),
+  code: z.string(),
+  usage: Usage.optional(),
+});
 export type ErrorReply = z.infer<typeof ErrorReply>;
 
 export const InterimMessage = z.object({
@@ -61,5 +75,3 @@ export type Delta = z.infer<typeof Delta>;
 
 /** Anything that a sender may see of its message. */
 export type Progress = OutboundMessage | (Delta & { kind: "delta"; final: false });
-
-export const NO_USAGE: Usage = { prompt_tokens: 0, completion_tokens: 0, total_tokens: 0 };

@@ -17,12 +17,15 @@ it.each([
   [400, "Range of input length should be [1, 30720]"],
   [413, "<html>Request Entity Too Large</html>"],
   [undefined, "Prompt is too long"],
+  [undefined, "Codex ran out of room in the model's context window."],
 ])("takes %s %s for an overflow", (status, body) => {
   expect(classify(status, body)).toBe("context_overflow");
 });
 
 it.each([
-  [413, '{"code":"rate_limit_exceeded","message":"Request too large on tokens per minute (TPM)"}', "rate_limit"],
+  [413, '{"code":"rate_limit_exceeded","message":"Request too large on tokens per minute (TPM)"}', "too_large"],
+  [400, '{"code":"tool_use_failed","failed_generation":"rate limit"}', "invalid_call"],
+  [undefined, "You've hit your usage limit.", "rate_limit"],
   [429, "Too many tokens: please reduce the length of the messages", "rate_limit"],
   [400, "Invalid max_tokens value, the valid range of max_tokens is [1, 8192]", "output_limit"],
   [400, "'max_tokens' is too large: 32768. This model's maximum context length is 8192 tokens", "output_limit"],
@@ -44,5 +47,9 @@ it.each([
   [{ "retry-after": "soon" }, undefined],
   [{}, undefined],
 ])("reads the wait in %j", (headers, wait) => {
-  expect(retryAfterMs(new Headers(headers), 0)).toBe(wait);
+  expect(retryAfterMs(new Headers(headers), "", 0)).toBe(wait);
+});
+
+it("reads the wait in Gemini's body", () => {
+  expect(retryAfterMs(new Headers(), '{"details": [{"retryDelay": "34.4s"}]}')).toBe(34_400);
 });

@@ -11,6 +11,9 @@ export type FailureKind =
   | "content_refused"
   | "unknown_model"
   | "output_limit"
+  | "too_large"
+  | "invalid_call"
+  | "proxy"
   | "other";
 
 const anyOf = (...patterns: RegExp[]): RegExp => new RegExp(patterns.map(({ source }) => source).join("|"), "i");
@@ -24,7 +27,8 @@ const OVERFLOW = anyOf(
   /reduce the length of the (messages|prompt|input)/,
   /range of input length|longer than the (model's context|maximum model) length/,
   /context (window|length) exceeds|greater than the context length|tokens exceed max message tokens/,
-  /`inputs` tokens \+ `max_new_tokens`|request_too_large/,
+  /`inputs` tokens \+ `max_new_tokens`|request_too_large|payload size exceeds/,
+  /ran out of room in the model|too many (input|total) tokens|input length and .max_tokens. exceed/,
 );
 const REFUSED = anyOf(
   /content exists risk|content[_ ](management )?(filter|policy)|data_?inspection_?failed/,
@@ -32,23 +36,31 @@ const REFUSED = anyOf(
   /flagged (as|for|by)|violat\w+ our usage polic/,
 );
 const RATE =
-  /rate[_ -]?limit|too many requests|(tokens|requests) per (min|day)|quota|overloaded|resource[_ ]exhausted/i;
+  /rate[_ -]?limit|too many requests|(tokens|requests) per (min|day)|quota|overloaded|resource[_ ]exhausted|hit your usage limit|throttl/i;
 const BILLING = /credit balance|insufficient[_ ](balance|credits?|funds)|payment required|arrearage/i;
+const NO_QUOTA = /insufficient_quota|billing_(hard_limit|not_active)/i;
+const TOO_LARGE = /request too large.{0,200}tokens per (min|day)/i;
+const INVALID_CALL =
+  /tool_use_failed|output_parse_failed|tool call validation failed|error parsing tool call|invalid sequence as part of ToolUse/i;
 const AUTH =
   /(invalid|incorrect)[_ ](x-)?api[_ -]?key|api[_ ]key[_ ](not valid|invalid|expired)|unauthori[sz]ed|not logged in/i;
 const TIMEOUT = /timed? ?out\b|deadline[_ ]exceeded/i;
 const SERVER = /server[_ ]error|service unavailable|bad gateway|"api_error"/i;
 const UNKNOWN_MODEL =
-  /model_not_found|(unknown|invalid|no such) model|model.{0,80}not (found|exist)|not a valid model/i;
-const OUTPUT_LIMIT = /max_(completion_|output_)?tokens/i;
+  /model_not_found|(unknown|invalid|no such) model|model.{0,80}not (found|exist)|not a valid model|model identifier is invalid|model_decommissioned|on-demand throughput/i;
+const OUTPUT_LIMIT = /max_?(completion_?|output_?|new_)?tokens|maximum tokens you requested/i;
 
 /** `status` is absent when a CLI or a stream reports an error without one. `body` is the whole raw text. */
 export function classify(status: number | undefined, body: string): FailureKind {
   // These come first: a rate limit may well say that a request has too many tokens.
+  if (TOO_LARGE.test(body)) return "too_large";
+  if (NO_QUOTA.test(body)) return "billing";
   if (status === 429) return "rate_limit";
   if (status === 402) return "billing";
   if (status === 401) return "auth";
   if (status === 408 || status === 504) return "timeout";
+  // The body quotes what the model wrote, which may hold any of the wordings below.
+  if (INVALID_CALL.test(body)) return "invalid_call";
   if (REFUSED.test(body)) return "content_refused";
   if (RATE.test(body)) return "rate_limit";
   if (BILLING.test(body)) return "billing";
@@ -65,4 +77,9 @@ export function classify(status: number | undefined, body: string): FailureKind 
 function outputFillsWindow(body: string): boolean {
   const [, output, window] = /is too large: (\d+)\..{0,40}maximum context length is (\d+)/.exec(body) ?? [];
   return Number(output) >= Number(window);
+}
+
+/** Whether a refusal says that this model lacks something, which another may have. */
+export function isUnsupported(text: string): boolean {
+  return /unsupported|(not|n't) support|only supported/i.test(text);
 }

@@ -22,7 +22,7 @@ async function standIn(model: string, script: string | undefined, entry = {}) {
   return {
     workspace,
     ask: (messages = [system, user], tools = []) =>
-      provider.complete({ messages, tools, maxTokens: 9, temperature: 0 }, options),
+      provider.complete({ messages, tools, maxTokens: 9, temperature: 0 }, options).then(({ reply }) => reply),
     argv: () => recorded("argv").split("\0").slice(0, -1),
     input: () => recorded("input"),
   };
@@ -35,14 +35,25 @@ const call = { id: "c1", type: "function", function: { name: "read_file", argume
 const calls = JSON.stringify({ tool_calls: [call] });
 
 describe("claude-cli", () => {
-  it("gets a lone message as it is, and counts cached tokens", async () => {
-    const usage = { input_tokens: 1, output_tokens: 2, cache_read_input_tokens: 4 };
-    const cli = await standIn("claude-cli/claude-code", prints({ result: "Hello", usage }));
-    expect(await cli.ask()).toMatchObject({ content: "Hello", usage: { prompt_tokens: 5, total_tokens: 7 } });
-    expect(cli.argv().join(" ")).toBe(
-      "-p --output-format json --dangerously-skip-permissions --no-chrome --system-prompt Be brief. -",
-    );
+  it("gets a lone message as it is, with no tools of its own and no saved session", async () => {
+    const cli = await standIn("claude-cli/claude-code", prints({ result: "Hello" }));
+    expect(await cli.ask()).toMatchObject({ content: "Hello" });
+    expect(cli.argv()).toEqual([
+      ...["-p", "--output-format", "json", "--no-chrome", "--no-session-persistence"],
+      ...["--tools", "", "--strict-mcp-config", "--system-prompt", "Be brief."],
+    ]);
     expect(cli.input()).toBe("Hi");
+  });
+
+  it("adds the tokens read from the cache and written to it to the prompt's", async () => {
+    const usage = { input_tokens: 1, output_tokens: 2, cache_read_input_tokens: 4, cache_creation_input_tokens: 8 };
+    const cli = await standIn("claude-cli/claude-code", prints({ result: "Hello", usage }));
+    expect((await cli.ask()).usage).toMatchObject({
+      prompt_tokens: 13,
+      total_tokens: 15,
+      cached_tokens: 4,
+      cache_write_tokens: 8,
+    });
   });
 
   it("is told of tools and earlier results, and can call a tool", async () => {
@@ -55,7 +66,7 @@ describe("claude-cli", () => {
       finish_reason: "tool_calls",
     });
     expect(cli.input()).toBe("User: Hi\nAssistant: Sure\n[Tool Result for c0]: 42");
-    expect(cli.argv().slice(-4)).toEqual([expect.stringContaining("read_file"), "--model", "opus", "-"]);
+    expect(cli.argv().slice(-3)).toEqual([expect.stringContaining("read_file"), "--model", "opus"]);
   });
 
   it("gets a system prompt too long for a command line on its input", async () => {
@@ -82,15 +93,30 @@ describe("claude-cli", () => {
 describe("codex-cli", () => {
   const message = (text) => ({ type: "item.completed", item: { type: "agent_message", text } });
 
-  it("joins its messages, whatever else it prints and however it exits", async () => {
-    const done = { type: "turn.completed", usage: { input_tokens: 1, output_tokens: 2 } };
-    const cli = await standIn(
-      "codex-cli/o3",
-      `echo noise\n${prints(message("A"), { type: "error", message: "x" }, message("B"), done)}exit 1`,
-    );
-    expect(await cli.ask()).toMatchObject({ content: "A\nB", usage: { total_tokens: 3 } });
+  const done = { type: "turn.completed", usage: { input_tokens: 1000, cached_input_tokens: 900, output_tokens: 2 } };
+  const remark = message("I will look into it now.");
+
+  it("answers with its last message, whatever else it prints, and saves no session", async () => {
+    const reconnected = { type: "error", message: "Reconnecting... 1/5" };
+    const cli = await standIn("codex-cli/o3", `echo noise\n${prints(remark, reconnected, message("Done."), done)}`);
+    expect(await cli.ask()).toMatchObject({ content: "Done." });
+    expect(cli.argv()).toContain("--ephemeral");
     expect(cli.argv().slice(-5)).toEqual(["-m", "o3", "-C", cli.workspace, "-"]);
     expect(cli.input()).toBe("Be brief.\n\nHi");
+  });
+
+  it("counts cached tokens once", async () => {
+    const cli = await standIn("codex-cli/o3", prints(message("Done."), done));
+    expect((await cli.ask()).usage).toMatchObject({ prompt_tokens: 1000, cached_tokens: 900, total_tokens: 1002 });
+  });
+
+  it.each([
+    ["the turn fails", prints(remark, { type: "turn.failed", error: { message: "No luck" } })],
+    ["it exits with an error", `${prints(remark, done)}echo 'No luck' >&2; exit 1`],
+    ["the turn ends at an error", prints(remark, { type: "error", message: "No luck" })],
+  ])("does not pass off a remark as the answer when %s", async (_when, script) => {
+    const cli = await standIn("codex-cli/o3", script);
+    await expect(cli.ask()).rejects.toThrow("No luck");
   });
 
   it("fails when there is an error and no text", async () => {

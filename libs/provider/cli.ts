@@ -3,7 +3,7 @@ import { z } from "zod";
 import type { Launcher, RunResult } from "#isolation";
 import { errorText, type ModelReply, parseJson, type Usage } from "#protocol";
 import { extractCalls, instructions, transcript } from "./cli-prompt.ts";
-import { Failure, failureOf } from "./failure.ts";
+import { AttemptError, failureOf } from "./failure.ts";
 import type { Attempt } from "./types.ts";
 
 const MAX_OUTPUT_BYTES = 32 * 1024 * 1024;
@@ -24,10 +24,11 @@ export async function callCli(launcher: Launcher, attempt: Attempt, agentWorkspa
     .then(() => launcher.run({ kind: "provider", cwd, ...dialect.command(attempt, cwd), ...limits }))
     .catch((error: unknown) => {
       signal.throwIfAborted();
-      throw new Failure("other", errorText(error));
+      throw new AttemptError("other", errorText(error));
     });
-  if (run.timedOut) throw new Failure("timeout", `timed out after ${endpoint.requestTimeoutSec} s without an answer`);
-  if (run.droppedBytes > 0) throw new Failure("server_error", "the CLI printed more than 32 MB");
+  if (run.timedOut)
+    throw new AttemptError("timeout", `timed out after ${endpoint.requestTimeoutSec} s without an answer`);
+  if (run.droppedBytes > 0) throw new AttemptError("server_error", "the CLI printed more than 32 MB");
 
   const { text, usage } = dialect.read(run);
   const { content, tool_calls } = extractCalls(text);
@@ -57,10 +58,11 @@ const claude: Dialect = {
     const prompt = transcript(request.messages, "User: ");
     return {
       argv: [
-        ...["claude", "-p", "--output-format", "json", "--dangerously-skip-permissions", "--no-chrome"],
+        ...["claude", "-p", "--output-format", "json", "--no-chrome", "--no-session-persistence"],
+        // Its own tools and MCP servers would act past Krill's hooks, and add 31 KB to each call.
+        ...["--tools", "", "--strict-mcp-config"],
         ...(system && fits ? ["--system-prompt", system] : []),
         ...(endpoint.model === "claude-code" ? [] : ["--model", endpoint.model]),
-        "-",
       ],
       input: fits ? prompt : `${system}\n\n${prompt}`,
     };
@@ -71,8 +73,13 @@ const claude: Dialect = {
     if (!output || output.is_error || run.code !== 0) throw cliFailure("claude", run, output?.result);
     const { result: text, usage } = output;
     if (!usage) return { text };
-    const input = usage.input_tokens + usage.cache_creation_input_tokens + usage.cache_read_input_tokens;
-    return { text, usage: usageOf(input, usage.output_tokens) };
+    // Unlike codex, claude leaves what it read from the cache or wrote to it out of `input_tokens`.
+    const cache = {
+      cached_tokens: usage.cache_read_input_tokens,
+      cache_write_tokens: usage.cache_creation_input_tokens,
+    };
+    const input = usage.input_tokens + cache.cached_tokens + cache.cache_write_tokens;
+    return { text, usage: usageOf(input, usage.output_tokens, cache) };
   },
 };
 
@@ -93,7 +100,7 @@ const codex: Dialect = {
   command: ({ endpoint, request }, workspace) => ({
     argv: [
       ...["codex", "exec", "--json", "--dangerously-bypass-approvals-and-sandbox", "--skip-git-repo-check"],
-      ...["--color", "never"],
+      ...["--ephemeral", "--color", "never"],
       ...(endpoint.model === "codex-cli" ? [] : ["-m", endpoint.model]),
       ...["-C", workspace, "-"],
     ],
@@ -101,31 +108,41 @@ const codex: Dialect = {
   }),
 
   read(run) {
-    const texts: string[] = [];
+    let text = "";
     let usage: Usage | undefined;
     let error: string | undefined;
+    let failed = run.code !== 0;
     for (const line of run.stdout.toString().split("\n")) {
       const event = CodexEvent.safeParse(parseJson(line)).data;
-      if (event?.type === "item.completed") texts.push(event.item.text);
-      if (event?.type === "turn.failed") error = event.error.message;
+      // The messages before the last are remarks on work in progress.
+      if (event?.type === "item.completed") text = event.item.text;
       if (event?.type === "error") error = event.message;
+      if (event?.type === "turn.failed") {
+        failed = true;
+        error = event.error.message;
+      }
       if (event?.type === "turn.completed") {
-        usage = usageOf(event.usage.input_tokens + event.usage.cached_input_tokens, event.usage.output_tokens);
+        const { input_tokens, output_tokens, cached_input_tokens } = event.usage;
+        usage = usageOf(input_tokens, output_tokens, { cached_tokens: cached_input_tokens });
       }
     }
-    const text = texts.join("\n");
-    if (!text && (error !== undefined || run.code !== 0)) throw cliFailure("codex", run, error);
+    // An `error` event may only announce a reconnection, so it counts unless the turn then completed with an answer.
+    if (failed || (error !== undefined && !(usage && text))) throw cliFailure("codex", run, error);
     return { text, usage };
   },
 };
 
-function usageOf(prompt_tokens: number, completion_tokens: number): Usage {
-  return { prompt_tokens, completion_tokens, total_tokens: prompt_tokens + completion_tokens };
+function usageOf(
+  prompt_tokens: number,
+  completion_tokens: number,
+  cache: { cached_tokens: number; cache_write_tokens?: number },
+): Usage {
+  return { prompt_tokens, completion_tokens, total_tokens: prompt_tokens + completion_tokens, ...cache };
 }
 
-function cliFailure(program: string, run: RunResult, reported: string | undefined): Failure {
+function cliFailure(program: string, run: RunResult, reported: string | undefined): AttemptError {
   const said = reported || run.stderr.toString().trim() || run.stdout.toString().trim() || "no output";
   const status = /(?:API Error|status):? ([45]\d\d)\b/i.exec(said)?.[1];
   const { kind } = failureOf(status ? Number(status) : undefined, said);
-  return new Failure(kind, `${program} failed (${run.signal ?? `exit code ${run.code}`}): ${said}`);
+  return new AttemptError(kind, `${program} failed (${run.signal ?? `exit code ${run.code}`}): ${said}`);
 }

@@ -24,6 +24,6 @@ it("admits rpm requests in any minute, and says how long the next must wait", as
   let now = 0;
   const health = new MemoryModelHealth(() => now);
   const waits = [];
-  for (now of [0, 10_000, 20_000, 60_000, 60_001]) waits.push(await health.admit("a", 2));
+  for (now of [0, 10_000, 20_000, 60_000, 60_001]) waits.push(await health.countRequest("a", 2));
   expect(waits).toEqual([0, 0, 40_000, 0, 9999]);
 });

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import type { FailureKind } from "./classify.ts";
+import type { Lessons } from "./lessons.ts";
 
 const MINUTE = 60_000;
 const HOUR = 60 * MINUTE;
@@ -21,7 +22,10 @@ export interface ModelHealth {
   /** `undefined` clears the record. */
   setCooldown(id: string, cooldown: Cooldown | undefined): Promise<void>;
   /** Counts one request and returns 0; or, if the last minute holds `rpm`, returns the milliseconds to wait. */
-  admit(id: string, rpm: number): Promise<number>;
+  countRequest(id: string, rpm: number): Promise<number>;
+  lessons(key: string): Promise<Lessons | undefined>;
+  /** A store may forget them after a day, since providers change. */
+  setLessons(key: string, lessons: Lessons): Promise<void>;
 }
 
 export function isCooling(cooldown: Cooldown | undefined, now: number): boolean {
@@ -45,6 +49,8 @@ export class MemoryModelHealth implements ModelHealth {
   readonly #cooldowns = new Map<string, Cooldown | undefined>();
   readonly #requests = new Map<string, number[]>();
 
+  readonly #lessons = new Map<string, Lessons>();
+
   constructor(private readonly now: () => number = Date.now) {}
 
   async cooldowns(ids: string[]): Promise<(Cooldown | undefined)[]> {
@@ -55,11 +61,19 @@ export class MemoryModelHealth implements ModelHealth {
     this.#cooldowns.set(id, cooldown);
   }
 
-  async admit(id: string, rpm: number): Promise<number> {
+  async countRequest(id: string, rpm: number): Promise<number> {
     const now = this.now();
     const recent = (this.#requests.get(id) ?? []).filter((time) => time > now - MINUTE);
     if (recent.length >= rpm) return (recent[0] ?? now) + MINUTE - now;
     this.#requests.set(id, [...recent, now]);
     return 0;
+  }
+
+  async lessons(key: string): Promise<Lessons | undefined> {
+    return this.#lessons.get(key);
+  }
+
+  async setLessons(key: string, lessons: Lessons): Promise<void> {
+    this.#lessons.set(key, lessons);
   }
 }

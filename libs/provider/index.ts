@@ -1,4 +1,6 @@
 export { ProviderError } from "./failure.ts";
+export type { ModelLimits } from "./fit-to-model.ts";
 export { Cooldown, MemoryModelHealth, type ModelHealth } from "./health.ts";
-export { Provider } from "./provider.ts";
-export type { AudioFile, CallOptions, Delta, ModelRequest, RetryNotice } from "./types.ts";
+export { Lessons } from "./lessons.ts";
+export { type ModelAnswer, Provider } from "./provider.ts";
+export type { AudioFile, CallOptions, ModelRequest, RetryNotice, TextDelta } from "./types.ts";

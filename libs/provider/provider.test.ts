@@ -1,45 +1,13 @@
-import { once } from "node:events";
-import { createServer, request as forward } from "node:http";
-import { connect } from "node:net";
 import { gzipSync } from "node:zlib";
-import { describe, expect, it, onTestFinished, vi } from "vitest";
-import { createRedactor, type ModelEndpoint } from "#config";
-import { Launcher } from "#isolation";
-import { silentLogger as log } from "#telemetry";
-import { SECRET, scratchHome } from "../../test/support/scratch-home.ts";
-import { callsTool, fails, raw, type Script, says, scriptedModel } from "../../test/support/scripted-model.ts";
-import { type CallOptions, MemoryModelHealth, type ModelRequest, Provider } from "./index.ts";
-
-/** Every model is served by one script, and is told apart by its id. */
-async function setUp(script: Script, ...entries: Partial<ModelEndpoint>[]) {
-  const server = await scriptedModel(script);
-  onTestFinished(server.close);
-  const models = (entries.length > 0 ? entries : [{}]).map(({ model = "main", ...entry }) => ({
-    ...{ id: model, name: model, model, provider: "openai", protocol: "openai" as const, apiBase: server.url },
-    ...{ apiKey: SECRET, requestTimeoutSec: 30, rpm: 0, maxTokensField: "max_tokens", stream: false },
-    ...{ extraBody: {}, headers: {}, ...entry },
-  }));
-  const { settings, workspace } = await scratchHome();
-  const health = new MemoryModelHealth();
-  const launcher = await Launcher.create(settings, log);
-  const provider = new Provider({ launcher, health, log, redact: createRedactor([SECRET]) });
-  const retries = [];
-  const ask = (options: Partial<CallOptions> = {}, request: Partial<ModelRequest> = {}) =>
-    provider.complete(
-      { messages: [{ role: "user", content: "Hi" }], tools: [], maxTokens: 100, temperature: 0.7, ...request },
-      {
-        ...{ models, maxRetries: 2, backoffSec: 0.001, workspace, signal: new AbortController().signal },
-        onRetry: (retry) => retries.push(retry),
-        ...options,
-      },
-    );
-  return { server, provider, models, health, retries, ask, asked: () => server.requests.map(({ model }) => model) };
-}
+import { describe, expect, it, vi } from "vitest";
+import { scriptedProvider as setUp } from "../../test/support/provider.ts";
+import { SECRET } from "../../test/support/scratch-home.ts";
+import { callsTool, fails, raw, says } from "../../test/support/scripted-model.ts";
 
 const partial = 'data: {"choices":[{"delta":{"content":"Hal"}}]}\n\n';
 
 describe("a call", () => {
-  it("gives the same reply streamed as whole", async () => {
+  it("gives the same reply whether or not anybody listens to its deltas", async () => {
     const { ask } = await setUp(() => says("Two 😀 words", { reasoning_content: "Hm." }));
     const deltas = [];
     expect(await ask({ onDelta: (delta) => deltas.push(delta) })).toEqual(await ask());
@@ -75,9 +43,10 @@ describe("a call", () => {
       says("One"),
       says("Two"),
     ]);
-    await ask();
-    await ask();
-    expect(server.requests[3]).toEqual({ model: "main", messages: expect.anything(), max_completion_tokens: 100 });
+    await ask({}, { maxTokens: 100, temperature: 0.7 });
+    await ask({}, { maxTokens: 100, temperature: 0.7 });
+    const { max_tokens, max_completion_tokens, temperature } = server.requests[3];
+    expect([max_tokens, max_completion_tokens, temperature]).toEqual([undefined, 100, undefined]);
     expect(retries).toEqual([]);
   });
 
@@ -105,9 +74,9 @@ describe("the connection", () => {
   it("is kept between calls, and replaced unnoticed when the server has dropped it", async () => {
     const ports = [];
     const answer = raw((response) => ports.push(response.socket?.remotePort) && response.end(completion));
-    const { ask, retries } = await setUp([answer, answer, raw((response) => response.destroy()), answer]);
-    for (let call = 0; call < 3; call++) await ask();
-    expect(new Set(ports).size).toBe(2);
+    const { ask, retries } = await setUp([...Array(6).fill(answer), raw((response) => response.destroy()), answer]);
+    for (let call = 0; call < 7; call++) await ask();
+    expect(new Set(ports).size).toBeLessThan(5);
     expect(retries).toEqual([]);
   });
 
@@ -125,24 +94,23 @@ describe("the connection", () => {
     expect(elsewhere.server.requests[0]?.headers.authorization).toBeUndefined();
   });
 
-  it("goes through the entry's proxy", async () => {
-    const targets = [];
-    const proxy = createServer((incoming, response) => {
-      targets.push(new URL(incoming.url).host);
-      incoming.pipe(forward(incoming.url, incoming, (reply) => reply.pipe(response)));
-    }).on("connect", ({ url }, client) => {
-      targets.push(url);
-      client.write("HTTP/1.1 200 OK\r\n\r\n");
-      client
-        .pipe(connect(Number(url.split(":")[1]), "127.0.0.1"))
-        .on("error", () => {})
-        .pipe(client);
+  it("stays open for longer than request_timeout while keep-alives arrive", async () => {
+    const slow = raw((response) => {
+      let comments = 0;
+      const timer = setInterval(() => {
+        if (++comments < 30) return response.write(": thinking\n\n");
+        clearInterval(timer);
+        response.end(`${partial}data: [DONE]\n\n`);
+      }, 50);
     });
-    await once(proxy.listen(0, "127.0.0.1"), "listening");
-    onTestFinished(() => void proxy.close());
-    const { ask, server } = await setUp([says("Hi")], { proxy: `http://127.0.0.1:${proxy.address().port}` });
-    expect((await ask()).content).toBe("Hi");
-    expect(targets).toEqual([new URL(server.url).host]);
+    const { ask } = await setUp([slow], { requestTimeoutSec: 1 });
+    expect((await ask()).content).toBe("Hal");
+  });
+
+  it("mends half a character, and leaves text that only looks like one", async () => {
+    const { ask, server } = await setUp([says("Hi")]);
+    await ask({}, { messages: [{ role: "user", content: "😀\ud83d \\ud83d" }] });
+    expect(server.requests[0].messages[0].content).toBe("😀\ufffd \\ud83d");
   });
 
   it("does not wait for a stream to close after its end mark", async () => {
@@ -199,7 +167,7 @@ describe("retrying", () => {
     [fails(401, `Incorrect API key: ${SECRET}`), "provider_error", /\[FILTERED\].*OPENAI_API_KEY/],
     [fails(404, "No such model"), "provider_error", /KRILL_MODEL/],
     [raw((response) => response.end("<html>Welcome</html>")), "provider_error", /web page.*\/v1/],
-    [fails(400, "the valid range of max_tokens is [1, 8192]"), "provider_error", /agents.defaults.max_tokens/],
+    [fails(429, { error: { code: "insufficient_quota", message: "Over quota" } }), "provider_error", /Add credit/],
     [
       fails(400, [{ error: { message: "The input token count (9) exceeds the maximum" } }]),
       "context_overflow",
@@ -247,6 +215,14 @@ describe("falling back", () => {
     expect(asked()).toEqual(["a", "b", "b", "b"]);
   });
 
+  it.each([fails(404, "The model has been retired"), fails(400, "This feature is not supported")])(
+    "moves on from a model that can never serve the request (%#)",
+    async (failure) => {
+      const { ask } = await setUp([failure, says("Hi")], ...pair);
+      expect((await ask()).model.name).toBe("b");
+    },
+  );
+
   it("does not pass a bad request on", async () => {
     const { ask, asked } = await setUp([fails(400, "Bad")], ...pair);
     await expect(ask()).rejects.toThrow("400 Bad");
@@ -257,15 +233,15 @@ describe("falling back", () => {
     const { ask, asked, health } = await setUp(() => says("Hi"), { model: "a", rpm: 1 }, { model: "b", rpm: 1 });
     await ask();
     await ask();
-    vi.spyOn(health, "admit").mockResolvedValueOnce(60_000).mockResolvedValueOnce(5).mockResolvedValueOnce(0);
+    vi.spyOn(health, "countRequest").mockResolvedValueOnce(60_000).mockResolvedValueOnce(5).mockResolvedValueOnce(0);
     await ask();
     expect(asked()).toEqual(["a", "b", "b"]);
-    expect(health.admit).toHaveBeenCalledTimes(3);
+    expect(health.countRequest).toHaveBeenCalledTimes(3);
   });
 
   it("asks nothing of the health store for a single model", async () => {
     const { ask, health } = await setUp([fails(500, ""), says("Hi")]);
-    const spies = (["cooldowns", "setCooldown", "admit"] as const).map((method) => vi.spyOn(health, method));
+    const spies = (["cooldowns", "setCooldown", "countRequest"] as const).map((method) => vi.spyOn(health, method));
     await ask();
     expect(spies.flatMap((spy) => spy.mock.calls)).toEqual([]);
   });

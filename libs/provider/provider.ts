@@ -1,15 +1,16 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ModelEndpoint } from "#config";
 import type { Launcher } from "#isolation";
-import type { ModelReply } from "#protocol";
+import { addUsage, cutCodePoints, type ModelReply, type NativeReply, type Usage } from "#protocol";
 import type { Logger } from "#telemetry";
-import type { FailureKind } from "./classify.ts";
-import { callCli } from "./cli.ts";
-import { explain, Failure, ProviderError } from "./failure.ts";
+import { Availability } from "./availability.ts";
+import { type FailureKind, isUnsupported } from "./classify.ts";
+import { AttemptError, explain, ProviderError } from "./failure.ts";
+import { limitsOf, type ModelLimits, timeoutSec, UNKNOWN_LIMITS } from "./fit-to-model.ts";
 import type { ModelHealth } from "./health.ts";
-import type { OpenAiCaller } from "./openai.ts";
-import { Roster } from "./roster.ts";
-import type { Attempt, AudioFile, CallOptions, ModelRequest, OnText, RetryNotice } from "./types.ts";
+import { LessonStore } from "./lesson-store.ts";
+import { ModelCaller } from "./model-caller.ts";
+import type { AudioFile, CallOptions, ModelRequest, OnText, RetryNotice } from "./types.ts";
 
 /** A longer `Retry-After` is reported at once instead of keeping the sender waiting. */
 const LONGEST_WAIT_MS = 60_000;
@@ -21,28 +22,49 @@ interface Dependencies {
   redact: (text: string) => string;
 }
 
-type Answer = ModelReply & { model: ModelEndpoint };
+export interface ModelAnswer {
+  reply: ModelReply;
+  model: ModelEndpoint;
+  /** To be stored with the reply. */
+  native: NativeReply;
+}
 
 interface Call {
   request: ModelRequest;
   options: CallOptions;
-  roster: Roster;
+  availability: Availability;
   /** Each model's latest failure. */
-  failures: Map<ModelEndpoint, Failure>;
+  failures: Map<ModelEndpoint, AttemptError>;
   tries: number;
+  /** What the failed tries were billed. */
+  wasted?: Usage;
 }
 
 /** Gets one reply out of a list of models: walks them in order, and walks them again while that may help. */
 export class Provider {
-  #openai: Promise<OpenAiCaller> | undefined;
+  readonly #lessons: LessonStore;
+  readonly #caller: ModelCaller;
 
-  constructor(private readonly deps: Dependencies) {}
+  constructor(private readonly deps: Dependencies) {
+    this.#lessons = new LessonStore(deps.health);
+    this.#caller = new ModelCaller(deps.launcher, this.#lessons, deps.log, deps.redact);
+  }
 
-  async complete(request: ModelRequest, options: CallOptions): Promise<Answer> {
+  /** By what this process has heard. `maxTokens` is an output limit for one call. */
+  limits(endpoint: ModelEndpoint | undefined, maxTokens?: number): ModelLimits {
+    return endpoint ? limitsOf(endpoint, this.#lessons.known(endpoint), maxTokens) : UNKNOWN_LIMITS;
+  }
+
+  /** Hears what the rest of the fleet has learnt of a model. */
+  async refresh(endpoint: ModelEndpoint | undefined): Promise<void> {
+    if (endpoint) await this.#lessons.load(endpoint);
+  }
+
+  async complete(request: ModelRequest, options: CallOptions): Promise<ModelAnswer> {
     const { maxRetries, backoffSec, signal } = options;
-    const roster = new Roster(this.deps.health, this.deps.log);
-    const call: Call = { request, options, roster, failures: new Map(), tries: 0 };
-    let models = await roster.order(options.models);
+    const availability = new Availability(this.deps.health, this.deps.log);
+    const call: Call = { request, options, availability, failures: new Map(), tries: 0 };
+    let models = await availability.order(options.models);
 
     for (let retry = 1; ; retry++) {
       const answer = await this.#walk(models, call);
@@ -62,69 +84,83 @@ export class Provider {
 
   async transcribe(endpoint: ModelEndpoint, file: AudioFile, signal: AbortSignal): Promise<string> {
     try {
-      if (endpoint.protocol !== "openai")
-        throw new Failure("other", "a CLI cannot transcribe. Change voice.model_name");
-      return await (await this.#openAi()).transcribe(endpoint, file, signal);
+      if (endpoint.protocol !== "chat-completions" && endpoint.protocol !== "openai-responses") {
+        throw new AttemptError(
+          "other",
+          "only a server with OpenAI's audio API can transcribe. Change voice.model_name",
+        );
+      }
+      const { transcribe } = await import("./chat/call.ts");
+      return await transcribe({ endpoint: { ...endpoint, requestTimeoutSec: timeoutSec(endpoint) }, signal }, file);
     } catch (error) {
-      if (!(error instanceof Failure)) throw error;
+      if (!(error instanceof AttemptError)) throw error;
       throw new ProviderError("provider_error", `Transcription failed: ${explain(error, endpoint, this.deps.redact)}`);
     }
   }
 
   /** Tries each model once. Undefined: all of them failed. */
-  async #walk(models: ModelEndpoint[], call: Call): Promise<Answer | undefined> {
-    const { request, options, roster } = call;
+  async #walk(models: ModelEndpoint[], call: Call): Promise<ModelAnswer | undefined> {
+    const { request, options, availability } = call;
     const { signal, onDelta } = options;
+    const nextListener = (): OnText | undefined => {
+      const attempt = ++call.tries;
+      return onDelta && ((text, reasoning) => onDelta({ attempt, text, reasoning }));
+    };
     for (const endpoint of models) {
       signal.throwIfAborted();
-      let wait = await roster.admit(endpoint);
+      let wait = await availability.countRequest(endpoint);
       if (wait > 0 && endpoint !== models.at(-1)) continue;
-      for (; wait > 0; wait = await roster.admit(endpoint)) await pause(wait, signal);
+      for (; wait > 0; wait = await availability.countRequest(endpoint)) await pause(wait, signal);
 
-      const attempt = ++call.tries;
-      const onText: OnText | undefined = onDelta && ((text, reasoning) => onDelta({ attempt, text, reasoning }));
       try {
-        const reply = await this.#try({ endpoint, request, signal, onText }, options.workspace);
-        await roster.succeeded(endpoint);
-        return { ...reply, model: endpoint };
+        const {
+          native,
+          response: _,
+          ...reply
+        } = await this.#caller.call(endpoint, request, { ...options, nextListener });
+        await availability.succeeded(endpoint);
+        return { reply: { ...reply, usage: sum(call.wasted, reply.usage) }, model: endpoint, native };
       } catch (error) {
-        if (!(error instanceof Failure)) throw error;
+        if (!(error instanceof AttemptError)) throw error;
         await this.#note(endpoint, error, call);
       }
     }
     return undefined;
   }
 
-  async #try(attempt: Attempt, workspace: string): Promise<ModelReply> {
-    if (attempt.endpoint.protocol === "openai") return (await this.#openAi()).chat(attempt);
-    return callCli(this.deps.launcher, attempt, workspace);
-  }
-
   /** Records a failure, and throws if the fault lies in the request, since no other model would fare better. */
-  async #note(endpoint: ModelEndpoint, failure: Failure, call: Call): Promise<void> {
-    const { kind } = failure;
+  async #note(endpoint: ModelEndpoint, failure: AttemptError, call: Call): Promise<void> {
+    const { kind, details } = failure;
     const error = explain(failure, endpoint, this.deps.redact);
     this.deps.log.warn({ model: endpoint.name, kind, error }, "model call failed");
-    if (kind === "context_overflow" || kind === "content_refused") throw new ProviderError(kind, error);
+    const usage = sum(call.wasted, details.usage);
+    call.wasted = usage;
+    if (kind === "context_overflow") throw new ProviderError(kind, error, { usage });
+    if (kind === "content_refused") throw new ProviderError(kind, error, { usage, fault: "rejected" });
+    if (kind === "invalid_call")
+      throw new ProviderError("provider_error", error, {
+        usage,
+        fault: kind,
+        correction: cutCodePoints(failure.message, 1000),
+      });
     call.failures.set(endpoint, failure);
-    if (!isTransient(kind) && kind !== "auth" && kind !== "billing") throw this.#giveUp(call);
-    await call.roster.failed(endpoint, kind);
+    if (kind === "other" && !isUnsupported(failure.message)) throw this.#giveUp(call);
+    // These say nothing of how the model will treat another request.
+    if (kind !== "other" && kind !== "too_large") await call.availability.failed(endpoint, kind);
   }
 
-  #giveUp({ failures }: Call): ProviderError {
+  #giveUp({ failures, wasted: usage }: Call): ProviderError {
     const causes = [...failures].map(([endpoint, failure]) => explain(failure, endpoint, this.deps.redact));
     const cause = causes.join("\n") || "no model is configured. Set agents.defaults.model_name.";
-    const rejected = [...failures.values()].some(
-      ({ kind, details }) => kind === "other" && details.status !== undefined,
-    );
-    return new ProviderError("provider_error", `LLM call failed after retries: ${cause}`, rejected);
+    const all = [...failures.values()];
+    const rejected = all.some(({ kind, details }) => kind === "other" && details.status !== undefined);
+    const fault = all.some(({ kind }) => kind === "too_large") ? "too_large" : rejected ? "rejected" : undefined;
+    return new ProviderError("provider_error", `LLM call failed after retries: ${cause}`, { fault, usage });
   }
+}
 
-  /** Loaded on first use: the client is 13 MB that an idle service can do without. */
-  #openAi(): Promise<OpenAiCaller> {
-    this.#openai ??= import("./openai.ts").then(({ OpenAiCaller }) => new OpenAiCaller(this.deps.log));
-    return this.#openai;
-  }
+function sum(a: Usage | undefined, b: Usage | undefined): Usage | undefined {
+  return a && b ? addUsage(a, b) : (a ?? b);
 }
 
 function isTransient(kind: FailureKind): kind is RetryNotice["reason"] {
@@ -132,7 +168,7 @@ function isTransient(kind: FailureKind): kind is RetryNotice["reason"] {
 }
 
 /** Whether a model is worth another try in this call. One that was only skipped has no failure. */
-function mayPass(failure: Failure | undefined): boolean {
+function mayPass(failure: AttemptError | undefined): boolean {
   return !failure || (isTransient(failure.kind) && (failure.details.retryAfterMs ?? 0) <= LONGEST_WAIT_MS);
 }
 

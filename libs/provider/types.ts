@@ -1,16 +1,25 @@
 import type { ModelEndpoint } from "#config";
-import type { ChatMessage, ToolDefinition } from "#protocol";
+import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#protocol";
+import type { TurnScope } from "#telemetry";
+import type { ModelFacts } from "./facts.ts";
+import type { Lessons } from "./lessons.ts";
 
+/** A request in no provider's form. What is left unset is not sent. */
 export interface ModelRequest {
   /** System message first, already sanitised. `media` holds data URLs. */
   messages: ChatMessage[];
   tools: ToolDefinition[];
-  maxTokens: number;
-  temperature: number;
-  promptCacheKey?: string;
+  /** The model must answer in words. The tools stay in the request, because a cached prefix starts with them. */
+  forbidCalls?: boolean;
+  maxTokens?: number;
+  temperature?: number;
+  /** Requests with one key extend each other. Without one, nothing is written to a cache that charges for it. */
+  cacheKey?: string;
+  /** How many characters at the start of the system message are the same for other sessions. */
+  sharedChars?: number;
 }
 
-export interface Delta {
+export interface TextDelta {
   /** From 1. It rises with every new try on any model, and the text of earlier tries is then void. */
   attempt: number;
   text: string;
@@ -34,20 +43,36 @@ export interface CallOptions {
   /** Where a CLI provider runs, unless its entry names a folder. */
   workspace: string;
   signal: AbortSignal;
-  /** Present: stream from the provider. */
-  onDelta?: (delta: Delta) => void;
+  scope?: TurnScope;
+  onDelta?: (delta: TextDelta) => void;
   onRetry?: (retry: RetryNotice) => void;
 }
 
 export type OnText = (text: string, reasoning: string) => void;
 
-/** One try on one model. */
+export type Effort = "none" | "minimal" | "low" | "medium" | "high" | "xhigh" | "adaptive";
+
+/** One request to one model, already fitted to what is known of it. */
 export interface Attempt {
-  endpoint: ModelEndpoint;
+  endpoint: ModelEndpoint & { requestTimeoutSec: number };
   request: ModelRequest;
+  effort?: Effort;
+  /** The output that the window leaves room for. A protocol that must name a limit names this one. */
+  outputRoom: number;
+  facts: ModelFacts;
+  lessons: Lessons;
   signal: AbortSignal;
   onText?: OnText;
 }
+
+export interface Completion extends ModelReply {
+  native?: Partial<NativeReply>;
+  /** What the provider says of the reply, for the trace. */
+  response?: { id?: string; model?: string; finishReason?: string };
+}
+
+/** All that a protocol is. It throws an `AttemptError`, or the signal's reason. */
+export type CallProtocol = (attempt: Attempt) => Promise<Completion>;
 
 export interface AudioFile {
   bytes: Uint8Array;

@@ -34,7 +34,13 @@ const failureOf = (error: unknown): SpanEnd["failure"] => ({
 });
 
 function usageAttributes(usage: Usage | undefined): SpanEnd["attributes"] {
-  return { "gen_ai.usage.input_tokens": usage?.prompt_tokens, "gen_ai.usage.output_tokens": usage?.completion_tokens };
+  return {
+    "gen_ai.usage.input_tokens": usage?.prompt_tokens,
+    "gen_ai.usage.output_tokens": usage?.completion_tokens,
+    "gen_ai.usage.cache_read.input_tokens": usage?.cached_tokens,
+    "gen_ai.usage.cache_write.input_tokens": usage?.cache_write_tokens,
+    "gen_ai.usage.reasoning.output_tokens": usage?.reasoning_tokens,
+  };
 }
 
 export interface MessageObservation {
@@ -65,50 +71,90 @@ export function observeRefusal(code: string): void {
   count(({ refusals }) => refusals.inc({ code }));
 }
 
-interface Endpoint {
+interface ModelAttempt {
   name: string;
   model: string;
   provider: string;
+  apiBase: string;
+  maxTokens?: number;
+  temperature?: number;
+  streamed: boolean;
 }
 
-export async function observeModelCall<Reply extends { model: Endpoint; usage?: Usage; finish_reason: string }>(
-  { trace, turnId, sessionKey }: TurnScope,
-  request: { model?: Endpoint; maxTokens: number; temperature: number },
-  call: () => Promise<Reply>,
-): Promise<Reply> {
+/** The conventions' names for providers, where they differ from Krill's. */
+const PROVIDER_NAMES: Record<string, string> = {
+  "openai-responses": "openai",
+  "anthropic-messages": "anthropic",
+  azure: "azure.ai.openai",
+  bedrock: "aws.bedrock",
+  gemini: "gcp.gemini",
+  mistral: "mistral_ai",
+  moonshot: "moonshot_ai",
+};
+
+/** One request to one model. A retry or a fallback is another. */
+export async function observeModelCall<
+  Reply extends {
+    usage?: Usage;
+    finish_reason: string;
+    response?: { id?: string; model?: string; finishReason?: string };
+  },
+>({ trace, turnId, sessionKey }: TurnScope, request: ModelAttempt, call: () => Promise<Reply>): Promise<Reply> {
   const began = performance.now();
   const span = tracer?.start({
-    name: `chat ${request.model?.model}`,
+    name: `chat ${request.model}`,
     kind: "CLIENT",
     parent: insideTurn(trace, turnId),
     attributes: {
       "gen_ai.operation.name": "chat",
-      "gen_ai.provider.name": request.model?.provider,
-      "gen_ai.request.model": request.model?.model,
+      "gen_ai.request.model": request.model,
       "gen_ai.request.max_tokens": request.maxTokens,
       "gen_ai.request.temperature": request.temperature,
+      "gen_ai.request.stream": request.streamed,
       "gen_ai.conversation.id": sessionKey,
+      ...serverAttributes(request),
     },
   });
+  const measure = (outcome: string, usage?: Usage): void => {
+    const [model, seconds] = [request.name, secondsSince(began)];
+    count(({ modelCalls, tokens }) => {
+      modelCalls.observe({ model, outcome }, seconds);
+      if (outcome !== "ok") return;
+      tokens.inc({ model, type: "input" }, Math.max(usage?.prompt_tokens ?? 0, 0));
+      tokens.inc({ model, type: "output" }, Math.max(usage?.completion_tokens ?? 0, 0));
+    });
+  };
   try {
     const reply = await call();
-    const { model, usage, finish_reason } = reply;
-    const seconds = secondsSince(began);
-    count(({ modelCalls, tokens }) => {
-      modelCalls.observe({ model: model.name, outcome: "ok" }, seconds);
-      tokens.inc({ model: model.name, type: "input" }, Math.max(usage?.prompt_tokens ?? 0, 0));
-      tokens.inc({ model: model.name, type: "output" }, Math.max(usage?.completion_tokens ?? 0, 0));
+    const { usage, finish_reason, response } = reply;
+    measure("ok", usage);
+    span?.end({
+      attributes: {
+        "gen_ai.response.id": response?.id,
+        "gen_ai.response.model": response?.model ?? request.model,
+        "gen_ai.response.finish_reasons": [response?.finishReason ?? finish_reason],
+        ...usageAttributes(usage),
+      },
     });
-    const response = { "gen_ai.response.model": model.model, "gen_ai.response.finish_reasons": [finish_reason] };
-    span?.end({ attributes: { ...response, ...usageAttributes(usage) } });
     return reply;
   } catch (error) {
-    const labels = { model: request.model?.name ?? "", outcome: errorCode(error) ?? "canceled" };
-    const seconds = secondsSince(began);
-    count(({ modelCalls }) => modelCalls.observe(labels, seconds));
+    const code = errorCode(error);
+    measure(code === "context_overflow" || code === "content_refused" ? code : code ? "provider_error" : "canceled");
     span?.end({ failure: failureOf(error) });
     throw error;
   }
+}
+
+/** Behind the prefix `openai/` the host tells who really serves the model. */
+function serverAttributes({ provider, apiBase }: ModelAttempt): SpanEnd["attributes"] {
+  const url = URL.parse(apiBase);
+  const host = url?.hostname ?? "";
+  const served = host.endsWith(".googleapis.com") ? "gemini" : host.endsWith(".azure.com") ? "azure" : provider;
+  return {
+    "gen_ai.provider.name": PROVIDER_NAMES[served] ?? served,
+    "server.address": url?.hostname,
+    "server.port": url ? Number(url.port || (url.protocol === "https:" ? 443 : 80)) : undefined,
+  };
 }
 
 /** Returns the function to call with the tool's result. */

@@ -8,9 +8,14 @@ const SKIPS = {
 };
 
 /** Stores the result of the present call and moves to the next. */
-export function storeResult(session: Session, content: string): void {
+export function storeResult(session: Session, content: string, images: string[] = []): void {
   const { batch } = session;
-  session.append({ role: "tool", content, tool_call_id: batch.calls[0]?.id });
+  session.append({
+    role: "tool",
+    content,
+    tool_call_id: batch.calls[0]?.id,
+    ...(images.length > 0 && { media: images }),
+  });
   batch.calls = batch.calls.slice(1);
   batch.stage = { kind: "new" };
 }

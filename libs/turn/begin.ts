@@ -1,3 +1,4 @@
+import { renderStamp } from "#context";
 import { type ChatMessage, cutCodePoints, NO_USAGE } from "#protocol";
 import { emit } from "./emit.ts";
 import { endTurn } from "./end.ts";
@@ -24,8 +25,33 @@ const USER_MESSAGE_KEPT = 4000;
 
 const bytes = (text: string): number => Buffer.byteLength(text);
 
-function userMessage(content: string, media: string[]): ChatMessage {
-  return media.length > 0 ? { role: "user", content, media } : { role: "user", content };
+/** Whether all of a session's messages come from one chat, which its system prompt can then name. */
+export function isOneChat({ route }: Origin): boolean {
+  return route.dimensions.includes("chat");
+}
+
+/** A late result comes from nobody, so it has only the time. */
+export function stampFor(session: Session, origin: Origin, fromPerson = true): string {
+  const { sender_id, sender_name, channel, chat_id } = origin.context;
+  const speaker = { ...(fromPerson && { sender_id, sender_name }), ...(!isOneChat(origin) && { channel, chat_id }) };
+  return renderStamp(new Date(session.world.now()), speaker);
+}
+
+function userMessage(session: Session, { letter, content, media }: Prepared): ChatMessage {
+  const krill_stamp = stampFor(session, letter.origin, needsAnswer(letter));
+  return { role: "user", content, ...(media.length > 0 && { media }), krill_stamp };
+}
+
+/** Messages in a row become one, unless that would put one person's words in another's mouth. */
+function joinBySender(messages: Prepared[]): Prepared[] {
+  const joined: Prepared[] = [];
+  for (const next of messages) {
+    const last = joined.at(-1);
+    if (!last || last.letter.origin.context.sender_id !== next.letter.origin.context.sender_id)
+      joined.push({ ...next });
+    else Object.assign(last, { content: `${last.content}\n${next.content}`, media: [...last.media, ...next.media] });
+  }
+  return joined;
 }
 
 function openTurn(session: Session, origin: Origin, message: ChatMessage, options: TurnOptions): void {
@@ -64,9 +90,9 @@ export function beginTurn(session: Session, messages: [Prepared, ...Prepared[]],
   const skills = [...(options.skills ?? []), ...(preferences.armedSkill ? [preferences.armedSkill] : [])];
   preferences.armedSkill = undefined;
 
-  const content = messages.map((message) => message.content).join("\n");
-  const media = messages.flatMap((message) => message.media);
-  openTurn(session, messages[0].letter.origin, userMessage(content, media), { ...options, skills });
+  const [first, ...others] = joinBySender(messages).map((message) => userMessage(session, message));
+  openTurn(session, messages[0].letter.origin, first as ChatMessage, { ...options, skills });
+  for (const message of others) session.append(message);
   for (const { letter } of messages) absorb(session, letter);
 }
 
@@ -75,7 +101,7 @@ export function beginTask(session: Session, task: Task): void {
   openTurn(
     session,
     task.origin,
-    { role: "user", content: task.config.systemPrompt },
+    { role: "user", content: task.config.systemPrompt, krill_stamp: stampFor(session, task.origin) },
     { id: task.id, skipSteering: true },
   );
   for (const message of task.config.initialMessages ?? []) session.append(message);
@@ -101,9 +127,9 @@ export function poll(session: Session, steering: Prepared[]): void {
     return endTurn(session, { status: "completed", content });
   }
 
-  for (const { letter, content, media } of steering) {
-    absorb(session, letter);
-    session.append(userMessage(content, media));
+  for (const message of steering) {
+    absorb(session, message.letter);
+    session.append(userMessage(session, message));
   }
   if (steering.length > 0) {
     const TotalContentLen = steering.reduce((sum, { content }) => sum + bytes(content), 0);

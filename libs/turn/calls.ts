@@ -12,7 +12,6 @@ export const OUTCOME_UNKNOWN =
   "It was not run again. Check before you repeat it.";
 
 const HANDLED_NOTE = "Requested output delivered via tool attachment.";
-const MAX_TOOL_IMAGES = 8;
 
 /** After each call: steering or an interrupt skips the rest of the batch. */
 function moveOn(session: Session): void {
@@ -134,7 +133,6 @@ export function settleCall(session: Session, { result, attachments }: SettledRes
   }
   batch.delivered = handled && batch.delivered ? [...batch.delivered, ...sent] : undefined;
   const images = handled ? [] : attachments.flatMap(({ type, ref }) => (type === "image" && ref ? ref : []));
-  turn.images = [...turn.images, ...images].slice(-MAX_TOOL_IMAGES);
   // One more than the TTL, since the round of the search itself counts down too.
   for (const tool of result.revealed_tools ?? []) turn.revealed[tool] = session.config.tools.mcp.discovery.ttl + 1;
 
@@ -153,6 +151,6 @@ export function settleCall(session: Session, { result, attachments }: SettledRes
     Async: result.async === true,
   };
   emit(session, "agent.tool.exec_end", payload, { severity: failed ? "warn" : "info" });
-  storeResult(session, forLlm);
+  storeResult(session, forLlm, images);
   moveOn(session);
 }

@@ -69,9 +69,14 @@ export function abort(session: Session, queued: readonly Queued[], failure: Fail
 
 function answer(session: Session, outcome: TurnOutcome): void {
   const { turn } = session;
-  if (outcome.status !== "completed") return replyError(session, turnAddressee(session), outcome.code, outcome.message);
+  if (outcome.status !== "completed")
+    return replyError(session, turnAddressee(session), outcome.code, outcome.message, turn.usage);
   const alreadySaid = turn.said.length > 0 && turn.said.includes(sha256(outcome.content.trim()));
-  reply(session, turnAddressee(session), alreadySaid ? "" : outcome.content, turn.usage);
+  reply(session, turnAddressee(session), alreadySaid ? "" : outcome.content, {
+    usage: turn.usage,
+    model: turn.model,
+    truncated: turn.truncated || undefined,
+  });
 }
 
 function reportToParent(session: Session, ended: TurnOutcome): void {

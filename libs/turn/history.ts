@@ -1,15 +1,18 @@
 import { compressionNote, planCompression } from "#context";
-import type { ChatMessage } from "#protocol";
+import { type ChatMessage, sha256 } from "#protocol";
 import { emit } from "./emit.ts";
 import { keepsHistory } from "./end.ts";
+import { EVERYTHING, forgetRefusals } from "./refusals.ts";
 import type { Session } from "./session.ts";
 import type { Preferences } from "./state.ts";
+
+const WITHHELD_NOTE = "[Note: the provider refused some earlier messages, so they are missing from this conversation.]";
 
 export function isWithheld({ withheld = [] }: Preferences, seq: number): boolean {
   return withheld.some(([from, to]) => seq >= from && seq < to);
 }
 
-/** The finished turns that the model may be shown, and the summary that goes before them. */
+/** The finished turns that the model may be shown, and the summary that goes before them, which names any gap. */
 export function earlierContext(session: Session): { messages: ChatMessage[]; summary: string } {
   if (!keepsHistory(session)) return { messages: [], summary: "" };
   const { preferences, turn, summary } = session.state;
@@ -17,7 +20,10 @@ export function earlierContext(session: Session): { messages: ChatMessage[]; sum
   const messages = session.history.filter(
     (_, index) => session.skip + index < end && !isWithheld(preferences, session.skip + index),
   );
-  return { messages, summary: turn?.suspectFrom === 0 ? "" : summary };
+  const { withheldSummary } = preferences;
+  const hidesSummary = end === EVERYTHING || (withheldSummary !== undefined && withheldSummary === sha256(summary));
+  const hasGap = hidesSummary || messages.length < session.settled - session.skip;
+  return { messages, summary: [!hidesSummary && summary, hasGap && WITHHELD_NOTE].filter(Boolean).join("\n") };
 }
 
 export function turnMessages(session: Session): ChatMessage[] {
@@ -45,24 +51,5 @@ export function clearHistory(session: Session): void {
   session.draft.cleared = true;
   state.summary = "";
   state.generation++;
-  state.preferences.withheld = undefined;
-  state.preferences.rejectedFrom = undefined;
-}
-
-/**
- * Called when the provider rejects a request outright. One rejection is reported as it is. A second turn rejected in
- * a row suggests that a stored message is the cause, which would break the session for good; so the request is tried
- * without the rejected turns, and then without any earlier ones. Returns whether there is such a request left to try.
- */
-export function suspectHistory(session: Session): boolean {
-  const { turn } = session;
-  const { preferences, summary } = session.state;
-  const { rejectedFrom } = preferences;
-  const hasEarlier = turn.start > session.skip || summary !== "";
-  if (rejectedFrom === undefined || turn.iteration > 0 || !hasEarlier || turn.suspectFrom === 0) {
-    preferences.rejectedFrom ??= turn.start;
-    return false;
-  }
-  turn.suspectFrom = turn.suspectFrom === undefined && rejectedFrom < turn.start ? rejectedFrom : 0;
-  return true;
+  forgetRefusals(session);
 }

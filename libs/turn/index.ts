@@ -1,7 +1,7 @@
 export { type ActorTool, actorTools, isTrusted, maySpawn } from "./actor-tools.ts";
 export { parseArguments } from "./arguments.ts";
 export { skipCalls } from "./batch.ts";
-export { beginTurn, type Prepared, poll } from "./begin.ts";
+export { beginTurn, isOneChat, type Prepared, poll, stampFor } from "./begin.ts";
 export * from "./calls.ts";
 export { type Command, parseCommand } from "./commands.ts";
 export type * from "./effects.ts";
@@ -11,7 +11,8 @@ export * from "./history.ts";
 export * from "./letters.ts";
 export { isParked } from "./mailbox.ts";
 export { type MessageArguments, sendMessage } from "./message-tool.ts";
-export { acceptReply, conclude, recordReply } from "./reply.ts";
+export { forgetRefusals, suspectHistory } from "./refusals.ts";
+export { acceptReply, conclude, pendingPrompt, recordReply } from "./reply.ts";
 export { type Addressee, envelope, refuse, reply, replyError, say, senderOf } from "./say.ts";
 export { type Draft, Session, type Surroundings } from "./session.ts";
 export { announceSteering, awaitsTimer, readSignal } from "./signals.ts";

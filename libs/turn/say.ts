@@ -1,4 +1,11 @@
-import { type ApprovalRequest, type InterimMessage, NO_USAGE, type OutboundMessage, type Usage } from "#protocol";
+import {
+  type ApprovalRequest,
+  type InterimMessage,
+  NO_USAGE,
+  type OutboundMessage,
+  type Reply,
+  type Usage,
+} from "#protocol";
 import { needsAnswer, type Origin, type Queued, sameChat } from "./letters.ts";
 import type { Session } from "./session.ts";
 
@@ -50,15 +57,32 @@ export function say(session: Session, to: Addressee, content: string, extra: Par
   return id;
 }
 
-export function reply(session: Session, to: Addressee, content: string, usage: Usage = NO_USAGE): void {
+export function reply(
+  session: Session,
+  to: Addressee,
+  content: string,
+  details: Partial<Pick<Reply, "usage" | "model" | "truncated">> = {},
+): void {
   const split = session.config.agents.defaults.split_on_marker && content.includes(SPLIT_MARKER);
   const parts = split ? content.split(SPLIT_MARKER).flatMap((part) => part.trim() || []) : [content];
   for (const part of parts.slice(0, -1)) say(session, to, part);
-  publish(session, { ...envelope(session.world.newId(), to, parts.at(-1) ?? ""), kind: "reply", final: true, usage });
+  publish(session, {
+    ...envelope(session.world.newId(), to, parts.at(-1) ?? ""),
+    kind: "reply",
+    final: true,
+    usage: NO_USAGE,
+    ...details,
+  });
 }
 
-export function replyError(session: Session, to: Addressee, code: string, content: string): void {
-  publish(session, { ...envelope(session.world.newId(), to, content), kind: "error", final: true, code });
+export function replyError(
+  session: Session,
+  to: Addressee,
+  code: string,
+  content: string,
+  usage: Usage = NO_USAGE,
+): void {
+  publish(session, { ...envelope(session.world.newId(), to, content), kind: "error", final: true, code, usage });
 }
 
 export function askApproval(

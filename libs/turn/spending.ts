@@ -1,4 +1,4 @@
-import type { Usage } from "#protocol";
+import { addUsage, totalTokens, type Usage } from "#protocol";
 import type { Session } from "./session.ts";
 
 export interface Failure {
@@ -21,16 +21,10 @@ function spentOn(day: string, { state }: Session): number {
 
 /** Counts tokens against the day, and against the turn they were used for if it is still open. */
 export function spend(session: Session, usage: Usage, turnId?: string): void {
-  const total = usage.total_tokens || usage.prompt_tokens + usage.completion_tokens;
   const day = today(session);
-  session.state.preferences.spent = { day, tokens: spentOn(day, session) + total };
+  session.state.preferences.spent = { day, tokens: spentOn(day, session) + totalTokens(usage) };
   const { turn } = session.state;
-  if (!turn || turn.id !== turnId) return;
-  turn.usage = {
-    prompt_tokens: turn.usage.prompt_tokens + usage.prompt_tokens,
-    completion_tokens: turn.usage.completion_tokens + usage.completion_tokens,
-    total_tokens: turn.usage.total_tokens + total,
-  };
+  if (turn && turn.id === turnId) turn.usage = addUsage(turn.usage, usage);
 }
 
 /** Each limit on this actor's tokens, with how many it leaves. */

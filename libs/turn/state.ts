@@ -1,4 +1,4 @@
-import type { Attachment, ModelReply, SteeringMode, ToolCall, ToolResult, Usage } from "#protocol";
+import type { Attachment, ModelReply, NativeReply, SteeringMode, ToolCall, ToolResult, Usage } from "#protocol";
 import type { Invocation } from "./effects.ts";
 import type { ChildOutcome, Origin, Task } from "./letters.ts";
 
@@ -28,7 +28,7 @@ export interface Batch {
 export type Phase =
   | { kind: "poll"; skipSteering?: true }
   | { kind: "model" }
-  | { kind: "replied"; reply: ModelReply; model: string; terminal: boolean }
+  | { kind: "replied"; reply: ModelReply; model: string; terminal: boolean; native?: NativeReply }
   /** A last look for SubTurn results before the answer is sent. */
   | { kind: "answered"; content: string }
   | Batch;
@@ -47,16 +47,23 @@ export interface Turn {
   attempts: number;
   usage: Usage;
   interrupt?: { hint: string };
-  retries: { empty: number; truncated: number; overflow: number };
+  retries: { empty: number; truncated: number; overflow: number; invalidCall?: number };
   /** Set after an overflow: the most history tokens that a request may hold. */
   squeeze?: number;
   /** Set after a refusal: earlier messages from here on are left out, to learn whether they are the cause. */
   suspectFrom?: number;
+  /** The provider took a request without those. If it refuses the whole one again, they stay out. */
+  confirmFrom?: number;
+  /** Why the provider refused the model's last tool call. The next request tells the model. */
+  correction?: string;
+  /** The entry that gave the latest reply, and whether that was cut short. */
+  model?: string;
+  truncated?: boolean;
   lightModel?: string;
   skills: string[];
   /** Hidden tools that a search found, with the tool rounds each has left. */
   revealed: Record<string, number>;
-  /** Images from tools, shown to the model after each batch and never stored. */
+  /** Images from tools, as format 1 kept them. They are now stored with their results. */
   images: string[];
   /** SubTurn results that wait for the next poll. */
   results: { text: string; followUp?: string }[];
@@ -95,6 +102,8 @@ export interface Preferences {
   spent?: { day: string; tokens: number };
   /** Ranges of sequence numbers, end excluded, that the provider refuses to be shown. */
   withheld?: [number, number][];
+  /** The hash of a summary that the provider refuses. */
+  withheldSummary?: string;
   /** Where the present run of rejected turns began. */
   rejectedFrom?: number;
 }

@@ -4,7 +4,7 @@ import { type Address, type ApprovalRequest, type Client, connect, type Progress
 import { errorText } from "#protocol";
 import { adoptRunningBrokers } from "./private-brokers.ts";
 import { Screen } from "./screen.ts";
-import { describeApproval, describeEvent, describeMessage, printable } from "./terminal.ts";
+import { CUT_SHORT, describeApproval, describeEvent, describeMessage, printable } from "./terminal.ts";
 
 export interface ChatOptions {
   channel: string;
@@ -114,6 +114,7 @@ class TerminalChat {
 
     if (item.kind === "error") this.#screen.line(`error: ${describeMessage(item)} [${item.code}]`);
     else if (item.content !== this.#streamed.text || item.media.length > 0) this.#screen.line(describeMessage(item));
+    else if (item.kind === "reply" && item.truncated) this.#screen.line(CUT_SHORT);
     this.#screen.endText();
     if (!item.final) return;
     this.#streamed = { attempt: "", text: "" };

@@ -4,13 +4,15 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { json } from "node:stream/consumers";
 import { z } from "zod";
+import { MODEL_VARIABLES_HINT } from "#config";
 
 const LABEL = "[demo model]";
-const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt", "run sleep 5" or "ask a sub-agent to list the files". For a real model, set OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL.`;
+const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt", "run sleep 5" or "ask a sub-agent to list the files". For a real model: ${MODEL_VARIABLES_HINT}`;
 
 const Request = z.object({
   messages: z.array(z.object({ role: z.string(), content: z.string().catch("") })),
   tools: z.array(z.unknown()).optional(),
+  tool_choice: z.unknown().optional(),
   stream: z.boolean().optional(),
 });
 
@@ -25,11 +27,12 @@ const RULES: [RegExp, (match: string[]) => [tool: string, args: object]][] = [
   [/\b(?:list|ls|files)\b/i, () => ["list_dir", { path: "." }]],
 ];
 
-function respond({ messages, tools }: z.infer<typeof Request>): object {
+function respond({ messages, tools, tool_choice }: z.infer<typeof Request>): object {
   const { role, content = "" } = messages.at(-1) ?? {};
   if (role === "tool") return { content: `${LABEL} The tool returned:\n${content.trim()}` };
-  for (const [pattern, toCall] of tools?.length ? RULES : []) {
-    const match = pattern.exec(content.trim());
+  const withoutStamp = content.replace(/\n\[[^\n]*\]$/, "").trim();
+  for (const [pattern, toCall] of tools?.length && tool_choice !== "none" ? RULES : []) {
+    const match = pattern.exec(withoutStamp);
     if (!match) continue;
     const [name, args] = toCall(match);
     return {

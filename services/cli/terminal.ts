@@ -25,10 +25,12 @@ export function describeEvent({ kind, payload, correlation }: RuntimeEvent): str
   return line && printable(`${correlation.parent_turn_id ? "    " : "  "}${line}`);
 }
 
-export function describeMessage({ content, attachments = [] }: OutboundMessage): string {
-  return printable(
-    [content, ...attachments.map(({ filename, ref }) => `[${filename}: ${ref}]`)].filter(Boolean).join("\n"),
-  );
+export const CUT_SHORT = "[The answer was cut short, by the model's output limit or a filter.]";
+
+export function describeMessage(message: OutboundMessage): string {
+  const files = (message.attachments ?? []).map(({ filename, ref }) => `[${filename}: ${ref}]`);
+  const isCut = message.kind === "reply" && message.truncated;
+  return printable([message.content, ...files, isCut && CUT_SHORT].filter(Boolean).join("\n"));
 }
 
 export function describeApproval(request: ApprovalRequest): string {

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createWriteStream } from "node:fs";
 import { mkdir, readdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { defaultAgentId, hasModel, loadConfig, resolveAgent, type Settings } from "#config";
+import { defaultAgentId, hasModel, loadConfig, MODEL_VARIABLES_HINT, resolveAgent, type Settings } from "#config";
 import { type ChatOptions, chat } from "./chat.ts";
 import { startDemoModel } from "./demo-model.ts";
 import { adoptRunningBrokers, startPrivateBrokers } from "./private-brokers.ts";
@@ -48,9 +48,7 @@ export async function up({ ask, ...options }: ChatOptions & { ask?: string }): P
 }
 
 async function useDemoModel({ config }: Settings): Promise<{ close(): void }> {
-  say(
-    "No model is configured, so a rule-based demo model answers. For a real one, set OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL.",
-  );
+  say(`No model is configured, so a rule-based demo model answers. ${MODEL_VARIABLES_HINT}`);
   const demo = await startDemoModel();
   Object.assign(process.env, { OPENAI_BASE_URL: demo.url, KRILL_MODEL: "demo" });
 

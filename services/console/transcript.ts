@@ -107,6 +107,9 @@ export class Transcript {
     if (!repeated && (message.content || message.media.length > 0)) {
       this.#add(h("div.bubble.assistant", {}, prose(message.content), files(message)), place);
     }
+    if (message.kind === "reply" && message.truncated) {
+      this.#add(aside("Cut short", "by the model's output limit or a filter"), place);
+    }
   }
 
   #turn(id: string): LiveTurn {

@@ -39,7 +39,7 @@ export function forbidden(channel: string, what = "session"): KrillError {
 
 export function contextOf(channel: string, fields: ChatAddress & Partial<InboundContext>): InboundContext {
   const { chat_id, account, chat_type, topic_id, space_id, space_type, sender_id, message_id, mentioned } = fields;
-  const { reply_to_message_id, reply_to_sender_id } = fields;
+  const { sender_name, reply_to_message_id, reply_to_sender_id } = fields;
   const optional = {
     account,
     chat_type,
@@ -47,6 +47,7 @@ export function contextOf(channel: string, fields: ChatAddress & Partial<Inbound
     space_id,
     space_type,
     sender_id,
+    sender_name,
     message_id,
     mentioned,
     reply_to_message_id,

@@ -12,7 +12,7 @@ export type Env = Record<string, string | undefined>;
 
 /** This machine's environment without anything that would configure Krill. */
 export function cleanEnv(): Env {
-  const ours = /^(KRILL_(?!BROKERS)|PICOCLAW_|OPENAI_|OTEL_)/;
+  const ours = /^(KRILL_(?!BROKERS)|PICOCLAW_|OPENAI_|ANTHROPIC_|GEMINI_|GOOGLE_GEMINI_|AWS_|OTEL_)/;
   return Object.fromEntries(Object.entries(process.env).filter(([name]) => !ours.test(name)));
 }
 

@@ -110,7 +110,8 @@ export class Stack {
   }
 
   #respond(request) {
-    const id = /^Chat ID: (.*)$/m.exec(request.messages[0]?.content ?? "")?.[1] ?? "";
+    const stamp = request.messages.findLast((message) => message.stamp)?.stamp ?? "";
+    const id = (/^Chat ID: (.*)$/m.exec(request.messages[0]?.content ?? "") ?? / chat (.*)\]$/.exec(stamp))?.[1] ?? "";
     return (
       this.#chats.get(id)?.respond(request) ??
       this.options.model?.(request) ??

@@ -6,7 +6,18 @@ import { dirname, join } from "node:path";
 import type { NatsConnection } from "nats";
 import { type RedisClient, redisInfo, redisWarnings } from "#actor";
 import type { BrokerKind } from "#brokers";
-import { createRedactor, hasModel, listAgents, resolveModels, type Settings } from "#config";
+import {
+  type Agent,
+  type Config,
+  createRedactor,
+  hasModel,
+  listAgents,
+  MODEL_VARIABLES_HINT,
+  resolveModels,
+  type Settings,
+} from "#config";
+import { Workspaces } from "#context";
+import { selectTools, toolEntries } from "#engine";
 import { HookManager } from "#hooks";
 import { Launcher } from "#isolation";
 import { MediaStore } from "#media";
@@ -14,13 +25,14 @@ import { errorText, KrillError } from "#protocol";
 import { MemoryModelHealth, Provider } from "#provider";
 import { livingMembers } from "#service";
 import { silentLogger as log } from "#telemetry";
-import { Toolbox } from "#tools";
+import { Toolbox, type ToolSpec } from "#tools";
 import { hasUrl, isDormant } from "../private-brokers.ts";
 import { SERVICES } from "../supervisor.ts";
 import { openNats, openRedis } from "./deployment.ts";
+import { rehearse } from "./model-check.ts";
 import { plural, warningLogger } from "./output.ts";
 
-const MODEL_TIMEOUT_MS = 30_000;
+const MODEL_TIMEOUT_MS = 90_000;
 
 export interface Finding {
   status: "ok" | "warning" | "failed" | "skipped";
@@ -34,6 +46,7 @@ export interface Patient {
   redis?: RedisClient;
   nats?: NatsConnection;
   launcher?: Launcher;
+  catalog?: ToolSpec[];
 }
 
 type Findings = AsyncGenerator<Finding, void>;
@@ -112,31 +125,70 @@ async function* sandbox(patient: Patient): Findings {
   yield* warnings.map(warning);
 }
 
-async function* model({ settings, launcher, callModel }: Patient): Findings {
-  const { config, secrets } = settings;
-  if (!hasModel(config)) {
-    return yield failed(
-      "No model is configured. Set OPENAI_API_KEY, OPENAI_BASE_URL and KRILL_MODEL, or add a model_list.",
+/** Every model that a turn may be given, with an agent that uses it. */
+function modelsInUse(config: Config): Map<string, Agent> {
+  const { image_model, image_model_fallbacks, routing } = config.agents.defaults;
+  const shared = [image_model, ...image_model_fallbacks, routing.enabled ? routing.light_model : ""];
+  const used = listAgents(config).flatMap((agent) => {
+    const { model, subagentModel = model } = agent;
+    const others = [...model.fallbacks, subagentModel.primary, ...subagentModel.fallbacks, ...shared].filter(Boolean);
+    const all = [model.primary, ...others];
+    const ofEntries = config.model_list.flatMap(({ model_name, fallbacks }) =>
+      all.includes(model_name) ? fallbacks : [],
     );
-  }
+    return [...all, ...ofEntries].map((name) => [name, agent] as const);
+  });
+  return new Map(used);
+}
+
+async function* model({ settings, launcher, callModel, catalog = [] }: Patient): Findings {
+  const { config, secrets } = settings;
+  if (!hasModel(config)) return yield failed(`No model is configured. ${MODEL_VARIABLES_HINT} Or add a model_list.`);
   if (!launcher) return yield NO_LAUNCHER;
-  const provider = new Provider({ launcher, health: new MemoryModelHealth(), log, redact: createRedactor(secrets) });
-  const used = listAgents(config).flatMap(({ model: { primary, fallbacks }, workspace }) =>
-    [primary, ...fallbacks].map((name) => [name, workspace] as const),
-  );
-  for (const [name, workspace] of new Map(used)) {
+  const workspaces = new Workspaces(settings, log);
+  for (const [name, agent] of modelsInUse(config)) {
     const signal = AbortSignal.timeout(MODEL_TIMEOUT_MS);
+    const warnings: string[] = [];
+    const warn = warningLogger((line) => warnings.push(line));
+    const provider = new Provider({
+      launcher,
+      health: new MemoryModelHealth(),
+      log: warn,
+      redact: createRedactor(secrets),
+    });
+    const tools = selectTools(toolEntries(catalog, config), config, { profile: workspaces.profile(agent) });
     try {
-      const models = resolveModels(config, { primary: name, fallbacks: [] });
+      resolveModels(config, { primary: name, fallbacks: [] }); // Throws if the entry is unusable.
+      if (!callModel) {
+        yield skipped(`${name} was not called.`);
+        continue;
+      }
       const began = performance.now();
-      const messages = [{ role: "user" as const, content: "Say OK." }];
-      const options = { models, maxRetries: 0, backoffSec: 0, workspace, signal };
-      if (callModel) await provider.complete({ messages, tools: [], maxTokens: 16, temperature: 1 }, options);
-      yield callModel
-        ? ok(`${name} answered in ${Math.round(performance.now() - began)} ms.`)
-        : skipped(`${name} was not called.`);
+      const { endpoint, usage, callsTools, answered } = await rehearse(name, {
+        config,
+        provider,
+        workspaces,
+        agent,
+        tools,
+        signal,
+      });
+      const { window, output } = provider.limits(endpoint);
+      const cost = usage.cost_usd === undefined ? "price unknown" : `cost $${usage.cost_usd.toFixed(4)}`;
+      const facts = `${endpoint.protocol}, ${plural(tools.length, "tool")}, window ${window}, output ${output}, ${cost}`;
+      yield ok(
+        `${name} answered in ${Math.round(performance.now() - began)} ms, through a tool round and steering (${facts}).`,
+      );
+      if (!callsTools)
+        yield warning(`${name} called no tool when asked to. Check that the model and its server support tools.`);
+      if (!answered) yield warning(`${name} gave an empty answer. If it thinks at length, raise max_tokens.`);
+      if (endpoint.provider === "ollama" && !endpoint.contextWindow) {
+        yield warning(
+          `Ollama cuts prompts to its own window, by default 4096 tokens. Set OLLAMA_CONTEXT_LENGTH there, and context_window for ${name} to the same.`,
+        );
+      }
+      yield* warnings.map((line) => warning(`${name}: ${line}`));
     } catch (error) {
-      yield failed(signal.aborted ? `${name} did not answer in 30 s. Check its api_base and proxy.` : errorText(error));
+      yield failed(signal.aborted ? `${name} did not answer in 90 s. Check its api_base and proxy.` : errorText(error));
     }
   }
 }
@@ -154,11 +206,13 @@ async function* hooks({ settings, launcher, nats }: Patient): Findings {
   yield ok(`Started ${names.join(", ")}.`);
 }
 
-async function* tools({ settings, launcher }: Patient): Findings {
+async function* tools(patient: Patient): Findings {
+  const { settings, launcher } = patient;
   if (!launcher) return yield NO_LAUNCHER;
   const toolbox = await Toolbox.open({ settings, launcher, media: new MediaStore(settings), log });
   const [catalog, servers] = [toolbox.catalog(), toolbox.mcpServers()];
   await toolbox.close();
+  patient.catalog = catalog;
   yield ok(`${plural(catalog.length, "tool")} loaded.`);
   for (const { name, status, error = "it did not answer in time", tools } of servers) {
     if (status === "connected") yield ok(`MCP server ${name}: ${plural(tools.length, "tool")}.`);
@@ -167,4 +221,4 @@ async function* tools({ settings, launcher }: Patient): Findings {
 }
 
 /** In the order in which they run. */
-export const CHECKS = { config, storage, redis, nats, services, sandbox, model, hooks, tools };
+export const CHECKS = { config, storage, redis, nats, services, sandbox, hooks, tools, model };

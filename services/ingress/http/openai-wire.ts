@@ -32,6 +32,13 @@ export const CompletionRequest = z.object({
 });
 export type CompletionRequest = z.infer<typeof CompletionRequest>;
 
+const CompletionUsage = Usage.extend({ prompt_tokens_details: z.object({ cached_tokens: z.number() }) });
+export type CompletionUsage = z.infer<typeof CompletionUsage>;
+
+export function completionUsage(usage: Usage): CompletionUsage {
+  return { ...usage, prompt_tokens_details: { cached_tokens: usage.cached_tokens ?? 0 } };
+}
+
 export const Completion = z.object({
   id: z.string(),
   object: z.literal("chat.completion"),
@@ -41,10 +48,10 @@ export const Completion = z.object({
     z.object({
       index: z.int(),
       message: z.object({ role: z.literal("assistant"), content: z.string() }),
-      finish_reason: z.literal("stop"),
+      finish_reason: z.enum(["stop", "length"]),
     }),
   ),
-  usage: Usage,
+  usage: CompletionUsage,
 });
 export type Completion = z.infer<typeof Completion>;
 

@@ -1,14 +1,14 @@
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
 import { type Config, listAgents } from "#config";
-import { Id, KrillError, type Progress, type Usage } from "#protocol";
+import { Id, KrillError, type Progress, type Reply } from "#protocol";
 import { route as routeMessage } from "#routing";
 import { parseFields } from "../read-json.ts";
 import { AnswerText } from "./answer-text.ts";
 import { EVENT_STREAM, EventStream, HEARTBEAT_MS } from "./event-stream.ts";
 import { describeFailure, FinalError } from "./failures.ts";
 import { findThread } from "./openai-thread.ts";
-import { Completion, CompletionRequest, Model } from "./openai-wire.ts";
+import { Completion, CompletionRequest, type CompletionUsage, completionUsage, Model } from "./openai-wire.ts";
 import { headerOf, route, TRACEPARENT } from "./route.ts";
 
 const CHANNEL = "openai";
@@ -43,16 +43,20 @@ function findModel(config: Config, name: string): Model {
 async function collect(
   items: AsyncIterable<Progress>,
   onText?: (text: string) => Promise<void>,
-): Promise<{ text: string; usage?: Usage }> {
+): Promise<{ text: string; usage?: CompletionUsage; finish_reason: "stop" | "length" }> {
   const answer = new AnswerText();
-  let usage: Usage | undefined;
+  let final: Reply | undefined;
   for await (const item of items) {
     if (item.kind === "error") throw new FinalError(item);
-    if (item.kind === "reply") usage = item.usage;
+    if (item.kind === "reply") final = item;
     const added = answer.add(item);
     if (added) await onText?.(added);
   }
-  return { text: answer.text, usage };
+  return {
+    text: answer.text,
+    usage: final && completionUsage(final.usage),
+    finish_reason: final?.truncated ? "length" : "stop",
+  };
 }
 
 const complete = route({
@@ -77,9 +81,9 @@ const complete = route({
     const head = { id: `chatcmpl-${randomUUID()}`, created: Math.floor(Date.now() / 1000), model };
 
     if (!body.stream) {
-      const { text, usage } = await collect(items);
+      const { text, usage, finish_reason } = await collect(items);
       await remember(text);
-      const choice = { index: 0, message: { role: "assistant", content: text }, finish_reason: "stop" };
+      const choice = { index: 0, message: { role: "assistant", content: text }, finish_reason };
       return { ...head, object: "chat.completion", choices: [choice], usage };
     }
 
@@ -93,9 +97,9 @@ const complete = route({
       chunk({ choices: [{ index: 0, delta: stream ? delta : { role: "assistant", ...delta }, finish_reason }] });
     const impatience = setTimeout(() => stream ?? write({ content: "" }), HEARTBEAT_MS);
     try {
-      const { text, usage } = await collect(items, (content) => write({ content }));
+      const { text, usage, finish_reason } = await collect(items, (content) => write({ content }));
       await remember(text);
-      await write({}, "stop");
+      await write({}, finish_reason);
       if (body.stream_options?.include_usage) await chunk({ choices: [], usage });
       await stream?.send("[DONE]");
     } catch (error) {

@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { CompletionReader } from "./body.ts";
+import { CompletionReader } from "./reader.ts";
 
 function read(...pieces: string[]) {
-  const reader = new CompletionReader(undefined, () => {});
+  const reader = new CompletionReader([], undefined, () => {});
   for (const piece of pieces) reader.push(piece);
   return reader.finish();
 }
@@ -89,7 +89,7 @@ describe("a stream", () => {
 
 describe("a whole reply", () => {
   it("may be empty", () => {
-    expect(read(whole({ content: null }))).toEqual({ content: "", tool_calls: [], finish_reason: "stop" });
+    expect(read(whole({ content: null }))).toMatchObject({ content: "", tool_calls: [], finish_reason: "stop" });
   });
 
   it("keeps reasoning and thought signatures out of the answer", () => {

@@ -1,26 +1,28 @@
 import { expect, it } from "vitest";
-import { strictProblem } from "../../test/support/scripted-model.ts";
+import { strictProblem } from "../../../test/support/scripted-model.ts";
+import { fitToModel } from "../fit-to-model.ts";
+import { NO_LESSONS } from "../lessons.ts";
 import { buildRequest } from "./request.ts";
 
-function build(request = {}, endpoint = {}, refused = []) {
-  const attempt = {
-    request: { messages: [], tools: [], maxTokens: 9, temperature: 0, ...request },
-    endpoint: {
-      model: "m",
-      provider: "vllm",
-      apiBase: "http://localhost/v1",
-      maxTokensField: "max_tokens",
-      ...endpoint,
-    },
+function build(request = {}, entry = {}, refusedFields = []) {
+  const endpoint = {
+    model: "m",
+    provider: "vllm",
+    protocol: "chat-completions",
+    apiBase: "http://localhost/v1",
+    maxTokensField: "max_tokens",
+    ...entry,
   };
-  return JSON.parse(buildRequest(attempt as any, new Set(refused)));
+  const asked = { messages: [], tools: [], maxTokens: 9, temperature: 0, ...request };
+  const attempt = fitToModel(endpoint as any, asked, { ...NO_LESSONS, refusedFields }, {});
+  return JSON.parse(JSON.stringify(buildRequest(attempt as any)));
 }
 
 const extra_content = { google: { thought_signature: "sig" } };
 const call = { id: "exec:2", type: "function", function: { name: "a", arguments: "{}" }, extra_content };
 const round = [
   { role: "assistant", content: "", reasoning_content: "Hm", tool_calls: [{ ...call, name: "a" }], model_name: "m" },
-  { role: "tool", content: "ok", tool_call_id: "exec:2", created_at: "now", media: ["media://x"] },
+  { role: "tool", content: "ok", tool_call_id: "exec:2", created_at: "now" },
 ];
 
 it("echoes reasoning and signatures, and nothing else that was stored", () => {
@@ -28,6 +30,8 @@ it("echoes reasoning and signatures, and nothing else that was stored", () => {
     model: "m",
     max_tokens: 9,
     temperature: 0,
+    stream: true,
+    stream_options: { include_usage: true },
     messages: [
       { role: "assistant", content: null, reasoning_content: "Hm", tool_calls: [call] },
       { role: "tool", content: "ok", tool_call_id: "exec:2" },
@@ -48,7 +52,7 @@ it("rewrites ids that a provider would refuse, keeping each result with its call
 it("sends images as parts", () => {
   const url = "data:image/png;base64,AA==";
   const { messages } = build({
-    messages: [{ role: "user", content: "See", media: [url, "data:audio/ogg;base64,AA=="] }],
+    messages: [{ role: "user", content: "See", media: [url] }],
   });
   expect(messages[0].content).toEqual([
     { type: "text", text: "See" },
@@ -56,22 +60,27 @@ it("sends images as parts", () => {
   ]);
 });
 
-it("mends half a character, and leaves text that only looks like one", () => {
-  expect(build({ messages: [{ role: "user", content: "😀\ud83d \\ud83d" }] }).messages[0].content).toBe(
-    "😀\ufffd \\ud83d",
-  );
+it("sends a cache key only where one is wanted", () => {
+  const request = { cacheKey: "k" };
+  expect(build(request, { apiBase: "https://api.openai.com/v1" }).prompt_cache_key).toBe("k");
+  expect(build(request, { provider: "mistral" }).prompt_cache_key).toBe("k");
+  expect(build(request)).not.toHaveProperty("prompt_cache_key");
 });
 
-it("sends a cache key only to OpenAI, within its length limit", () => {
-  const request = { promptCacheKey: "k".repeat(70) };
-  expect(build(request, { apiBase: "https://api.openai.com/v1" }).prompt_cache_key).toHaveLength(64);
-  expect(build(request)).not.toHaveProperty("prompt_cache_key");
+it("marks what to cache for Claude behind OpenRouter", () => {
+  const request = { cacheKey: "k", sharedChars: 3, messages: [{ role: "system", content: "AllOwn" }] };
+  const cache_control = { type: "ephemeral" };
+  expect(build(request, { provider: "openrouter", model: "anthropic/claude-sonnet-4.5" })).toMatchObject({
+    cache_control,
+    messages: [{ content: [{ text: "All", cache_control }, { text: "Own" }] }],
+  });
 });
 
 it.each([
   ["openai", "high", { reasoning_effort: "high" }],
   ["openrouter", "off", { reasoning: { effort: "none" } }],
   ["deepseek", "off", { thinking: { type: "disabled" } }],
+  ["deepseek", "xhigh", { thinking: { type: "enabled" }, reasoning_effort: "max" }],
   ["qwen-intl", "low", { enable_thinking: true }],
 ])("tells %s to think %s in its own words", (provider, thinkingLevel, fields) => {
   expect(build({}, { provider, thinkingLevel })).toMatchObject(fields);

@@ -4,7 +4,7 @@ import type { FailureKind } from "./classify.ts";
 import { type Cooldown, isCooling, type ModelHealth, nextCooldown } from "./health.ts";
 
 /** The health of the models of one call. It is advice: if its store is down, the call goes ahead without it. */
-export class Roster {
+export class Availability {
   #known = new Map<string, Cooldown | undefined>();
 
   constructor(
@@ -24,8 +24,8 @@ export class Roster {
   }
 
   /** Milliseconds until the model's `rpm` allows a request; 0 means that one has been counted. */
-  async admit({ id, rpm }: ModelEndpoint): Promise<number> {
-    return rpm > 0 ? this.#orElse(this.health.admit(id, rpm), 0) : 0;
+  async countRequest({ id, rpm }: ModelEndpoint): Promise<number> {
+    return rpm > 0 ? this.#orElse(this.health.countRequest(id, rpm), 0) : 0;
   }
 
   async succeeded({ id }: ModelEndpoint): Promise<void> {
