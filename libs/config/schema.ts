@@ -19,7 +19,7 @@ const ModelEntry = z.object({
   api_keys: list("Plain text, file://<name> or enc://<base64>. Later keys are fallbacks."),
   api_key: z.string().optional().describe("One key; joins api_keys."),
   fallbacks: list("Models tried in order when this one fails."),
-  request_timeout: amount(0, "Seconds of silence. Default: 120, or 600 for a model that thinks in silence."),
+  request_timeout: amount(0, "Seconds of silence. Default: 120, or 300 for a model that thinks in silence."),
   context_window: optionalCount("The model's context size in tokens. Default: what Krill knows of it."),
   max_tokens: optionalCount("The model's output limit. Default: what Krill knows of it."),
   price: Price.optional().describe("US dollars for a million tokens. Default: what Krill knows of the model."),

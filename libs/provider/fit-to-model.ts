@@ -51,7 +51,7 @@ function effortOf({ thinkingLevel }: ModelEndpoint, lessons: Lessons, hasTools: 
 }
 
 export function timeoutSec(endpoint: ModelEndpoint, facts: ModelFacts = {}): number {
-  return endpoint.requestTimeoutSec ?? (facts.thinksInSilence ? 600 : 120);
+  return endpoint.requestTimeoutSec ?? (facts.thinksInSilence ? 300 : 120);
 }
 
 export function fitToModel(

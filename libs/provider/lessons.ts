@@ -41,7 +41,7 @@ const REFUSAL =
 
 /** Refusals that do not name the field by its name. */
 const FIELD_WORDINGS: [RegExp, string][] = [
-  [/block_binding|thinking-binding-controls/i, "block_binding"],
+  [/block_binding|thinking-binding-controls|invalid beta flag/i, "block_binding"],
   [/encrypted content is not supported/i, "include"],
   [/prompt caching/i, "cachePoint"],
   [/thinking[_ ]?(level|budget|config)? is not (supported|enabled)|not support thinking/i, "thinkingConfig"],

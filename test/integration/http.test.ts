@@ -248,6 +248,9 @@ describe("telemetry", () => {
     expect(spans().find(({ name }) => name === "chat scripted").attributes).toMatchObject({
       "gen_ai.provider.name": "openai",
       "gen_ai.usage.input_tokens": expect.any(Number),
+      "gen_ai.response.finish_reasons": expect.anything(),
+      "gen_ai.request.stream": true,
+      "server.address": "127.0.0.1",
     });
     expect(JSON.stringify(spans())).not.toMatch(/Shopping|milk/i);
 

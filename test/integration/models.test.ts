@@ -156,3 +156,17 @@ it.each([
   expect(last.messages.map(({ role }) => role)).toEqual(["system", "user", "assistant", "tool", "user"]);
   expect(last.tools.map((tool) => tool.function.name)).toEqual(expect.arrayContaining(["exec", "subagent"]));
 });
+
+it.each([
+  ["openai/m", ["openai"]],
+  ["gemini/gemini-2.5-flash", ["@ai-sdk/provider", "@ai-sdk/google"]],
+])("a worker that serves %s loads no other protocol's library", async (model, libraries) => {
+  const own = await ownStack({
+    services: { "turn-worker": 0, "tool-executor": 0, subturn: 0 },
+    config: (stack) => ({ model_list: [{ ...stack.modelEntry("scripted"), model }] }),
+  });
+  const NODE_OPTIONS = `--import ${new URL("../support/log-imports.mjs", import.meta.url)}`;
+  await own.start("turn-worker", { env: { NODE_OPTIONS, IMPORT_LOG: `${own.home}/imports` } });
+  expect((await own.chat([says("Hi")]).ask("Hello")).content).toBe("Hi");
+  expect(new Set(own.read("imports").match(/^(openai|@ai-sdk\/.*|@aws-sdk\/.*)$/gm))).toEqual(new Set(libraries));
+});

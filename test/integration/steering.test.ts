@@ -128,7 +128,7 @@ describe("steering", () => {
 });
 
 describe("a graceful interrupt", () => {
-  it("skips the remaining tools and asks for a closing answer without tools", async () => {
+  it("skips the remaining tools and asks for a closing answer without tool calls", async () => {
     const command = heldCommand(stack);
     const ignored = {
       id: "late",
@@ -145,7 +145,7 @@ describe("a graceful interrupt", () => {
     command.release();
 
     expect((await chat.final("m1")).content).toBe("So far: one step.");
-    expect(chat.requests[1].tools).toBeUndefined();
+    expect(chat.requests[1]).toMatchObject({ tools: chat.requests[0].tools, tool_choice: "none" });
     expect(lastText(chat.requests[1])).toContain("Be brief.");
     expect((await chat.history()).slice(2)).toEqual([
       "tool: released\n",
@@ -240,11 +240,11 @@ describe("commands", () => {
     expect(transcript(chat.requests[2])).toEqual(["user: next"]);
   });
 
-  it("/btw asks over the history, with no tools, and stores nothing", async () => {
+  it("/btw asks over the history, with no tool calls, and stores nothing", async () => {
     const chat = stack.chat([says("Noted."), says("Ada.")]);
     await chat.ask("I am Ada.");
     expect((await chat.ask("/btw who am I?")).content).toBe("Ada.");
-    expect([chat.requests[1].tools, transcript(chat.requests[1]).length]).toEqual([undefined, 3]);
+    expect([chat.requests[1].tool_choice, transcript(chat.requests[1]).length]).toEqual(["none", 3]);
     expect(await chat.history()).toHaveLength(2);
   });
 

@@ -1,17 +1,16 @@
 import { createAnthropic } from "@ai-sdk/anthropic";
 import type { CallProtocol } from "../types.ts";
 import { callNative } from "./call.ts";
-import { claudeThinking } from "./claude-thinking.ts";
+import { claudeThinking, dropsStaleThinking } from "./claude-thinking.ts";
 
 export const call: CallProtocol = (attempt) => {
-  const { endpoint, request, facts, lessons } = attempt;
+  const { endpoint, request, lessons } = attempt;
   const { thinking, effort, maxOutputTokens } = claudeThinking(attempt);
   const caches = request.cacheKey && !lessons.refusedFields.includes("cache_control");
   const cacheControl = caches ? { type: "ephemeral" } : undefined;
-  // A summary or a new memory changes the prefix. The thinking that was bound to the old one is then dropped, not refused.
-  const binds =
-    facts.bindsThinking && thinking?.type !== "disabled" && !lessons.refusedFields.includes("block_binding");
-  const binding = binds ? { ...thinking, blockBinding: { prefixMismatchBehavior: "drop_block" } } : thinking;
+  const binding = dropsStaleThinking(attempt)
+    ? { ...thinking, blockBinding: { prefixMismatchBehavior: "drop_block" } }
+    : thinking;
   return callNative(attempt, {
     // Left undefined, the key would be read from the environment.
     model: (fetch) =>

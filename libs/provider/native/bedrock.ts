@@ -3,12 +3,16 @@ import type { JSONObject } from "@ai-sdk/provider";
 import { errorText } from "#protocol";
 import { AttemptError } from "../failure.ts";
 import type { Attempt, CallProtocol } from "../types.ts";
-import { callNative } from "./call.ts";
-import { claudeThinking } from "./claude-thinking.ts";
+import { callNative, merge } from "./call.ts";
+import { claudeThinking, dropsStaleThinking } from "./claude-thinking.ts";
 
 type Credentials = NonNullable<AmazonBedrockProviderSettings["credentialProvider"]>;
 
 const CACHE_POINT = { bedrock: { cachePoint: { type: "default" } } };
+const DROP_STALE_THINKING = {
+  thinking: { type: "adaptive", block_binding: { prefix_mismatch_behavior: "drop_block" } },
+  anthropic_beta: ["thinking-binding-controls-2026-08-01"],
+};
 
 /** AWS's usual chain: the environment, a profile, SSO, a pod's or an instance's role. It caches what it finds. */
 let chain: Promise<Credentials> | undefined;
@@ -30,23 +34,35 @@ export const call: CallProtocol = async (attempt) => {
   const credentialProvider = apiKey ? undefined : await findCredentials();
   const region =
     /\.([a-z]+(?:-[a-z]+)+-\d)\./.exec(endpoint.apiBase)?.[1] ?? (AWS_REGION || AWS_DEFAULT_REGION || "us-east-1");
-  const { maxOutputTokens, reasoningConfig } = thinkingOf(attempt);
+  const { maxOutputTokens, ...thinking } = thinkingOf(attempt);
   const caches = request.cacheKey && facts.cacheMarks && !lessons.refusedFields.includes("cachePoint");
   return callNative(attempt, {
     model: (fetch) =>
       createAmazonBedrock({ baseURL: endpoint.apiBase, region, apiKey, credentialProvider, fetch })(endpoint.model),
     maxOutputTokens,
     // The body is signed, so what is added to it must go through the package.
-    providerOptions: { bedrock: { reasoningConfig, ...(endpoint.extraBody as JSONObject) } },
+    providerOptions: { bedrock: merge(thinking, endpoint.extraBody) as JSONObject },
     cacheMarks: caches ? { system: CACHE_POINT, last: CACHE_POINT } : undefined,
     alwaysOffersTools: true,
   });
 };
 
-function thinkingOf(attempt: Attempt): { maxOutputTokens?: number; reasoningConfig?: JSONObject } {
+function thinkingOf(attempt: Attempt): {
+  maxOutputTokens?: number;
+  reasoningConfig?: JSONObject;
+  additionalModelRequestFields?: JSONObject;
+} {
   const { endpoint, request, effort, facts } = attempt;
   if (/claude/i.test(endpoint.model)) {
     const { thinking, effort: maxReasoningEffort, maxOutputTokens } = claudeThinking(attempt);
+    if (dropsStaleThinking(attempt)) {
+      // The package has no option for this, and would write its own `thinking` over ours.
+      return {
+        maxOutputTokens,
+        reasoningConfig: { maxReasoningEffort },
+        additionalModelRequestFields: DROP_STALE_THINKING,
+      };
+    }
     return { maxOutputTokens, reasoningConfig: thinking && { ...thinking, maxReasoningEffort } };
   }
   const graded = facts.thinking === "effort" && ["low", "medium", "high", "xhigh"].includes(effort ?? "");

@@ -50,7 +50,7 @@ export function callNative(attempt: Attempt, setup: NativeSetup): Promise<Comple
 }
 
 /** These protocols nest their settings, so one that is added must not displace its neighbours. */
-function merge(base: unknown, over: unknown): unknown {
+export function merge(base: unknown, over: unknown): unknown {
   if (!isObject(base) || !isObject(over)) return over;
   return { ...base, ...Object.fromEntries(Object.entries(over).map(([key, value]) => [key, merge(base[key], value)])) };
 }

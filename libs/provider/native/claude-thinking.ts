@@ -32,3 +32,8 @@ function mayThink(messages: ChatMessage[]): boolean {
   const opening = messages.slice(lastAnswer + 1).find(({ role }) => role === "assistant");
   return !opening || opening.krill_native?.parts?.[0]?.type === "reasoning";
 }
+
+/** A summary or a new memory changes the prefix. Thinking that was bound to the old one should be dropped, not refused. */
+export function dropsStaleThinking({ facts, lessons, effort }: Attempt): boolean {
+  return facts.bindsThinking === true && effort !== "none" && !lessons.refusedFields.includes("block_binding");
+}
