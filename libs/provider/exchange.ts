@@ -1,9 +1,13 @@
 // What every HTTP protocol shares: Node's `fetch` under a deadline and through a proxy, and failures in one form.
 // Each client library words errors its own way and drops parts of them, so they are read here, before it sees them.
+import { setFlagsFromString } from "node:v8";
 import { errorCode, errorText, parseJson, timerMs } from "#protocol";
 import { AttemptError, failureOf, retryAfterMs } from "./failure.ts";
 import { dispatcherFor, proxyFor } from "./proxy.ts";
 import type { Attempt } from "./types.ts";
+
+// `fetch` parses HTTP in WebAssembly. Optimising that takes V8 30 MB, a quarter of a worker, for no gain that shows.
+setFlagsFromString("--liftoff-only");
 
 const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const MAX_REDIRECTS = 5;
