@@ -5,7 +5,6 @@ import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { isBuiltin } from "node:module";
 import { join, relative } from "node:path";
 import { build } from "rolldown";
-import { parseSync, Visitor } from "rolldown/utils";
 
 const FOLDER = "dist/bundle";
 const JOINED = /^(bullmq|ioredis|nats|pino|zod)$/;
@@ -21,23 +20,6 @@ const originalUrls = {
     if (!isOwn(path) || !code.includes("import.meta.url")) return undefined;
     const from = JSON.stringify(relative(FOLDER, path).replaceAll("\\", "/"));
     return code.replaceAll("import.meta.url", `new URL(${from}, import.meta.url).href`);
-  },
-};
-
-/**
- * Node 20 gives every `{ ...a, b }` a hidden class of its own, which slows down making it and all code that reads it.
- * `{ ...null, ...a, b }` means the same, and shares its class.
- */
-const sharedShapes = {
-  name: "shared-shapes",
-  renderChunk(code, { fileName }) {
-    const cuts = [0];
-    new Visitor({
-      ObjectExpression({ properties }) {
-        if (properties.length > 1 && properties[0].type === "SpreadElement") cuts.push(properties[0].start);
-      },
-    }).visit(parseSync(fileName, code).program);
-    return cuts.map((cut, index) => code.slice(cut, cuts[index + 1])).join("...null, ");
   },
 };
 
@@ -59,7 +41,7 @@ export async function bundle() {
       if (resolved || !importer || /^[.#]/.test(id)) return false;
       return isBuiltin(id) || (isOwn(importer) ? !JOINED.test(id) : OPTIONAL.test(id));
     },
-    plugins: [originalUrls, sharedShapes],
+    plugins: [originalUrls],
     output: { dir: FOLDER, chunkFileNames: "[name].js", comments: false, minify: false },
   });
   writeFileSync(join(FOLDER, "LICENSES.txt"), licences(output.flatMap(({ moduleIds }) => moduleIds)).join("\n\n"));
