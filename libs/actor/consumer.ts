@@ -13,8 +13,6 @@ export interface HeldJob<Data> {
   data: Data;
   /** Lets another job start while this one stays held: its lock is renewed until the handler returns. */
   freeSlot(): void;
-  /** Takes a slot again, if one is free. */
-  retakeSlot(): boolean;
   /** False once the lock has lapsed and the job may be another worker's. */
   stillHeld(): Promise<boolean>;
   /** Changes what a later run of this job is given. */
@@ -118,10 +116,6 @@ export class Consumer<Data> {
       if (inSlot) this.#slots.give();
       inSlot = false;
     };
-    const retakeSlot = (): boolean => {
-      inSlot ||= this.#slots.tryTake();
-      return inSlot;
-    };
     const stillHeld = (): Promise<boolean> => job.extendLock(token, lockMs).then(Boolean, () => false);
     let settled: Promise<unknown>;
     try {
@@ -130,7 +124,7 @@ export class Consumer<Data> {
       } else if (job.name !== JOB_FORMAT) {
         throw new KrillError("format_too_new", `The job has format ${job.name}. Upgrade this worker to run it.`);
       } else {
-        await handle({ data: job.data, freeSlot, retakeSlot, stillHeld, update: (data) => job.updateData(data) });
+        await handle({ data: job.data, freeSlot, stillHeld, update: (data) => job.updateData(data) });
         settled = job.moveToCompleted(undefined, token, false);
       }
     } catch (error) {

@@ -20,13 +20,6 @@ export class Slots {
     else await new Promise<void>((resolve) => this.#waiters.push(resolve));
   }
 
-  /** Takes a slot only if nobody would have to wait for it. */
-  tryTake(): boolean {
-    if (this.#free <= 0) return false;
-    this.#free--;
-    return true;
-  }
-
   give(): void {
     const waiter = this.#waiters.shift();
     if (waiter) waiter();

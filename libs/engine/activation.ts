@@ -50,7 +50,7 @@ export class Activation {
 
   /**
    * Writes what has changed, reads what has arrived, and then performs the effects that the write made due.
-   * Returns whether any letters had arrived, as the three methods after it do.
+   * Returns whether any letters had arrived, as the two methods after it do.
    */
   async sync(): Promise<boolean> {
     const { session, runtime } = this;
@@ -75,11 +75,6 @@ export class Activation {
 
   async commit(): Promise<boolean> {
     return this.dirty && this.sync();
-  }
-
-  /** Commits, and records that the effects are done, so that no successor publishes them again. */
-  async settle(): Promise<boolean> {
-    return (await this.commit()) || this.sync();
   }
 
   /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */

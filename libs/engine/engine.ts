@@ -4,7 +4,7 @@ import { isSubTurn, nextStep, redispatch } from "#turn";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
 import { type Kit, openKit } from "./kit.ts";
-import { giveUp, performStep, runLoop, type Seat } from "./loop.ts";
+import { giveUp, performStep, runLoop } from "./loop.ts";
 import { type Chore, deliverPost, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
 
@@ -76,9 +76,7 @@ export class Engine implements Service {
         await post.follow(actor, { ...acquired, holder: undefined });
         break;
       }
-      const released = await this.#kits.use((kit) =>
-        this.#run(kit, actor, acquired, this.#seat(job, kit, hasSlot), save),
-      );
+      const released = await this.#kits.use((kit) => this.#run(kit, actor, acquired, hasSlot, save));
       // A worker that woke from a freeze may have taken the lock without the job. The job's holder takes it back.
       if (released || !(await job.stillHeld())) break;
     }
@@ -86,18 +84,8 @@ export class Engine implements Service {
     await saved;
   }
 
-  #seat(job: HeldJob<ActivationJob>, kit: Kit, hasSlot: boolean): Seat {
-    const isOutdated = (): boolean => kit !== this.#kits.current;
-    return {
-      taken: hasSlot && job.retakeSlot(),
-      shouldYield: () => this.#turns.full || isOutdated(),
-      leave: job.freeSlot,
-      retake: () => this.#runtime.settings.steady.then(() => !isOutdated() && job.retakeSlot()),
-    };
-  }
-
   /** Returns false if the lock was lost. */
-  async #run(kit: Kit, actor: string, acquired: Acquired, seat: Seat, edited: () => void): Promise<boolean> {
+  async #run(kit: Kit, actor: string, acquired: Acquired, hasSlot: boolean, edited: () => void): Promise<boolean> {
     const runtime = this.#runtime;
     const activation = new Activation(runtime, kit, actor, acquired, { sideStep: performStep, edited });
     const { session } = activation;
@@ -109,7 +97,7 @@ export class Engine implements Service {
         giveUp(session, WORKER_LOST, nextStep(session));
         activation.dirty = true;
       }
-      await runLoop(activation, seat);
+      await runLoop(activation, { hasSlot, shouldYield: () => this.#turns.full || kit !== this.#kits.current });
       return true;
     } catch (error) {
       if (error instanceof Interruption) return false;

@@ -23,25 +23,18 @@ import { callModel, reviewReply } from "./model-steps.ts";
 import { requestSummaryIfDue } from "./summaries.ts";
 
 /** How long a turn keeps its slot for a tool. After that it waits without one, and the result wakes it. */
-const TOOL_LINGER_MS = 1000;
+const TOOL_WAIT_MS = 1000;
 
-/** How long an idle session stays with its worker, without a slot, in case its next message is right behind. */
-const IDLE_LINGER_MS = 250;
-
-/** An activation's claim to a place among `max_parallel_turns`. */
-export interface Seat {
+interface LoopOptions {
   /** False on the urgent queues, whose activations may only read signals. */
-  taken: boolean;
+  hasSlot: boolean;
   /** Whether the next turn should queue: others may be waiting, or the config has been reloaded. */
   shouldYield(): boolean;
-  leave(): void;
-  retake(): Promise<boolean>;
 }
 
 /** Runs an actor until it has nothing to do, must wait, or should be another worker's. */
-export async function runLoop(activation: Activation, seat: Seat): Promise<void> {
+export async function runLoop(activation: Activation, { hasSlot, shouldYield }: LoopOptions): Promise<void> {
   const { session, runtime } = activation;
-  let seated = seat.taken;
   let turnsEnded = 0;
 
   for (;;) {
@@ -49,7 +42,7 @@ export async function runLoop(activation: Activation, seat: Seat): Promise<void>
     const opensWork = step.kind === "begin_turn" || step.kind === "command";
     const needsSlot = opensWork || step.kind === "call_model" || step.kind === "screen_call";
     // A chat that always has a next message goes to the back of the queue after each turn.
-    const yields = !seated || runtime.draining.aborted || (opensWork && turnsEnded > 0 && seat.shouldYield());
+    const yields = !hasSlot || runtime.draining.aborted || (opensWork && turnsEnded > 0 && shouldYield());
 
     const hadTurn = session.state.turn !== undefined;
     const rest = needsSlot && yields ? "scheduled" : await attempt(activation, step);
@@ -57,15 +50,7 @@ export async function runLoop(activation: Activation, seat: Seat): Promise<void>
       turnsEnded++;
       requestSummaryIfDue(activation);
     }
-
-    if (rest === "idle" && turnsEnded > 0 && seated) {
-      if (await activation.settle()) continue;
-      seat.leave();
-      turnsEnded = 0;
-      seated = (await activation.awaitMail(IDLE_LINGER_MS)) && (await seat.retake());
-    } else if (rest && (await activation.release(rest))) {
-      return;
-    }
+    if (rest && (await activation.release(rest))) return;
   }
 }
 
@@ -88,7 +73,7 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
 }
 
 async function awaitTool(activation: Activation): Promise<Rest | undefined> {
-  return (await activation.commit()) || (await activation.awaitMail(TOOL_LINGER_MS)) ? undefined : "waiting";
+  return (await activation.commit()) || (await activation.awaitMail(TOOL_WAIT_MS)) ? undefined : "waiting";
 }
 
 export async function performStep(

@@ -81,7 +81,7 @@ export class Simulation {
     return this.#jobs.some(({ slotFreed }) => !slotFreed);
   }
 
-  /** Waits until no job has a slot. A worker may still linger on the session. */
+  /** Waits until no job has a slot. */
   lull() {
     return until("a lull", () => !this.busy);
   }
@@ -199,9 +199,8 @@ export class Simulation {
       job.holder = worker;
       const held = () => job.holder === worker;
       const freeSlot = () => held() && Object.assign(job, { slotFreed: true });
-      const retakeSlot = () => held() && Object.assign(job, { slotFreed: false });
       void worker.handlers
-        .get(job.queue)?.({ data: job.data, freeSlot, retakeSlot, stillHeld: async () => held() })
+        .get(job.queue)?.({ data: job.data, freeSlot, stillHeld: async () => held() })
         .then(() => held() && this.#jobs.splice(this.#jobs.indexOf(job), 1));
     }
   }
