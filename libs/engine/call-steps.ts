@@ -1,5 +1,5 @@
 import { errorText, type ToolCall, toolError } from "#protocol";
-import { askQuickCall, isQuick, persist } from "#service";
+import { persist } from "#service";
 import { checkArguments } from "#tools";
 import {
   announceStart,
@@ -19,7 +19,6 @@ import {
   skipCall,
   spawnStatus,
   startSubTurnTool,
-  toolJob,
 } from "#turn";
 import type { Activation } from "./activation.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
@@ -97,18 +96,8 @@ export async function startCall(activation: Activation, invocation: Invocation):
       return startSubTurnTool(session, { kind: tool, invocation, number, model });
     }
     default:
-      return isQuick(tool) ? runQuickCall(activation, invocation) : dispatchCall(session, invocation);
+      return dispatchCall(session, invocation);
   }
-}
-
-async function runQuickCall(activation: Activation, invocation: Invocation): Promise<void> {
-  const { session, runtime } = activation;
-  const began = performance.now();
-  const result = await askQuickCall(runtime, toolJob(session, invocation));
-  if (!result) return dispatchCall(session, invocation);
-  recordResult(session, invocation, result, performance.now() - began);
-  // The poll that follows must see what arrived meanwhile.
-  if (activation.doorbell.rung) await activation.sync();
 }
 
 async function runMessageTool({ session, kit }: Activation, invocation: Invocation): Promise<void> {

@@ -3,10 +3,6 @@ export class Doorbell {
   #rung = false;
   #wake?: () => void;
 
-  get rung(): boolean {
-    return this.#rung;
-  }
-
   readonly ring = (): void => {
     this.#rung = true;
     this.#wake?.();

@@ -6,7 +6,6 @@ export * from "./fleet.ts";
 export * from "./http.ts";
 export * from "./persist.ts";
 export * from "./post-office.ts";
-export * from "./quick-calls.ts";
 export * from "./reloadable.ts";
 export * from "./run.ts";
 export type { Runtime } from "./runtime.ts";

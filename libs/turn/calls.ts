@@ -84,7 +84,7 @@ export function announceStart(session: Session, { tool, arguments: args }: Invoc
   turn.lastFeedback = id;
 }
 
-export function toolJob(session: Session, invocation: Invocation): ToolJob {
+function toolJob(session: Session, invocation: Invocation): ToolJob {
   const { actor, turn, batch, origin, state } = session;
   const call = `${turn.id}-${session.world.newId()}`;
   const modelCallId = batch.calls[0]?.id ?? "";

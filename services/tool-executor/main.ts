@@ -1,7 +1,7 @@
 import { QUEUES } from "#actor";
-import { listFlags, Reloadable, runService, serveQuickCalls } from "#service";
+import { listFlags, Reloadable, runService } from "#service";
 import { type CallJob, runCall } from "./run-call.ts";
-import { openWorkbench, runQuickCall } from "./workbench.ts";
+import { openWorkbench } from "./workbench.ts";
 
 await runService({
   name: "tool-executor",
@@ -17,13 +17,9 @@ await runService({
     });
     fleet.active = () => calls.busy;
     await calls.serve(QUEUES.tools);
-    const stopQuickCalls = serveQuickCalls(runtime, (job) =>
-      settings.steady.then(() => runQuickCall(benches.current, job, runtime.overdue)),
-    );
 
     return {
       async close() {
-        stopQuickCalls();
         await calls.close();
         await benches.close();
       },

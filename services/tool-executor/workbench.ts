@@ -61,16 +61,3 @@ export async function runTool(
   observed(outcome);
   return outcome;
 }
-
-/** Declines if the operator has put a tool of their own in the built-in one's place. */
-export async function runQuickCall(
-  bench: Workbench,
-  job: ToolJob,
-  signal: AbortSignal,
-): Promise<ToolOutcome | undefined> {
-  if (!bench.settings.config.tools[job.tool as "read_file" | "list_dir"].enabled) return undefined;
-  return runTool(bench, job, {
-    signal,
-    spawnSubTurn: () => Promise.reject(new Error("a quick call starts no SubTurn")),
-  });
-}

@@ -34,12 +34,14 @@ async function least(call) {
 }
 
 it.skipIf(process.env.KRILL_TEST_REDIS === "cluster").each([
-  // Deliver, acquire, four commits, settle, release, and three for the archive. In, eight events, the read, and out.
-  ["read_file", { path: "notes.txt" }, { actorScripts: 11, jobsAdded: 1, natsMessages: 11 }],
-  // The job adds a commit, its start, its result and the read of that. Its nudge stands in for the read.
-  ["append_file", { path: "log.txt", content: "x" }, { actorScripts: 15, jobsAdded: 2, natsMessages: 11 }],
-])("a turn of model, %s, model stays within its round trips", async (tool, args, budget) => {
-  const counts = await least(callsTool(tool, args));
-  for (const [name, most] of Object.entries(budget))
-    expect(counts[name], name).toSatisfy((n: number) => n > 0 && n <= most);
+  ["read_file", { path: "notes.txt" }],
+  ["append_file", { path: "log.txt", content: "x" }],
+])("a turn of model, %s, model takes the one path, within its round trips", async (tool, args) => {
+  const { actorScripts, jobsAdded, natsMessages } = await least(callsTool(tool, args));
+  // The activation and the tool call.
+  expect(jobsAdded).toBe(2);
+  // Deliver, acquire, five commits, the call's start, its result, the read of that, release, and three for the archive.
+  expect(actorScripts).toSatisfy((count: number) => count > 0 && count <= 14);
+  // In, eight events, the nudge for the result, and out.
+  expect(natsMessages).toSatisfy((count: number) => count > 0 && count <= 11);
 });
