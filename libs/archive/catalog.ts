@@ -1,26 +1,23 @@
-import { appendFileSync, mkdirSync, writeFileSync } from "node:fs";
+import { appendFileSync, mkdirSync, type Stats, writeFileSync } from "node:fs";
 import { opendir } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
-import { errorText, sha256 } from "#protocol";
+import { errorText, parseJson, sha256 } from "#protocol";
 import type { Logger } from "#telemetry";
 import { isMissing, readIfAny, statIfAny } from "./disk.ts";
-import { isMarked, mark } from "./folder-mark.ts";
 import { type Metadata, readMetadata } from "./metadata.ts";
 import { isMainAlias, META_SUFFIX, PRIVATE_DIR } from "./names.ts";
 
+/** `survey.json`, beside the index. */
 const Survey = z.object({
   /** Metadata that last changed before this time is in the index. */
   indexedUntil: z.number(),
-  legacyFiles: z.array(z.string()),
-  finished: z.boolean(),
 });
-type Survey = z.infer<typeof Survey>;
-
-const NO_SURVEY: Survey = { indexedUntil: 0, legacyFiles: [], finished: false };
 
 /** A survey that takes longer than this is not repeated until it has rested twenty times as long. */
 const SLOW_SURVEY_MS = 250;
+/** A folder's time may be this coarse, so a change that follows another so closely need not move it. */
+const CLOCK_TICK_MS = 2000;
 const ALIASES_PER_FLUSH = 100_000;
 
 /**
@@ -35,8 +32,8 @@ export class Catalog {
   readonly #log: Logger;
   /** Stands in for the index files that cannot be written. */
   readonly #unwritten = new Map<string, string>();
-  #last?: { survey: Survey; folderTime: number; restUntil: number };
-  #running?: Promise<Survey>;
+  #last?: { legacyFiles: string[]; folderTime?: number; restUntil: number };
+  #running?: Promise<void>;
 
   constructor(dir: string, log: Logger) {
     this.#dir = dir;
@@ -45,8 +42,7 @@ export class Catalog {
   }
 
   /** The keys of the sessions that have listed `alias` at some time. */
-  async sessionsWith(alias: string): Promise<string[]> {
-    await this.#refresh();
+  sessionsWith(alias: string): string[] {
     const hash = hashOf(alias);
     return [...this.#readBucket(bucketOf(hash)).matchAll(new RegExp(`^${hash} ([\\w-]+);$`, "gm"))].map(([, key]) =>
       Buffer.from(key ?? "", "base64url").toString(),
@@ -54,7 +50,8 @@ export class Catalog {
   }
 
   async legacyFiles(): Promise<string[]> {
-    return (await this.#refresh()).legacyFiles.map((name) => join(this.#dir, name));
+    await this.refresh();
+    return this.#last?.legacyFiles ?? [];
   }
 
   /** Call before the metadata is written, so that a crash leaves a spare hint and not a missing one. */
@@ -82,42 +79,36 @@ export class Catalog {
     }
   }
 
-  async #refresh(): Promise<Survey> {
-    if (this.#running) return this.#running;
+  /** Lists the folder for what others have put there, unless it is unchanged since the last time. */
+  async refresh(): Promise<void> {
     const folder = statIfAny(this.#dir);
-    if (!folder?.isDirectory()) return NO_SURVEY;
-    const saved = this.#readSurvey();
-    if (saved?.finished && isMarked(this.#dir)) return saved;
-
-    const last = this.#last;
-    // In a folder that cannot be marked, an old and unchanged time says as much.
-    const unchanged = last?.folderTime === folder.mtimeMs && Date.now() - folder.mtimeMs > 2000 && !saved;
-    if (last && (unchanged || performance.now() < last.restUntil)) return last.survey;
-    this.#running = this.#survey(saved ?? NO_SURVEY).finally(() => {
+    const { folderTime, restUntil = 0 } = this.#last ?? {};
+    if (!folder?.isDirectory() || folder.mtimeMs === folderTime || performance.now() < restUntil) return;
+    this.#running ??= this.#survey(folder).finally(() => {
       this.#running = undefined;
     });
-    return this.#running;
+    await this.#running;
   }
 
-  async #survey(previous: Survey): Promise<Survey> {
+  async #survey({ mtimeMs, ctimeMs }: Stats): Promise<void> {
     const started = performance.now();
-    // Marked first, so that a file which arrives during the listing erases the mark again.
-    if (this.#writeSurvey({ ...previous, finished: false })) mark(this.#dir);
-    const folder = statIfAny(this.#dir);
-    const survey: Survey = { indexedUntil: folder?.ctimeMs ?? 0, legacyFiles: [], finished: true };
+    const folderTime = Date.now() - mtimeMs > CLOCK_TICK_MS ? mtimeMs : undefined;
+    const path = join(this.#indexDir, "survey.json");
+    const since = Survey.safeParse(parseJson(String(readIfAny(path)))).data?.indexedUntil ?? 0;
 
     const hints: string[] = [];
-    const noteLegacy = (name: string): unknown => name.endsWith(".json") && survey.legacyFiles.push(name);
-    for await (const { key, aliases = [] } of this.sessions(previous.indexedUntil, noteLegacy)) {
+    const legacyFiles: string[] = [];
+    const noteLegacy = (name: string): unknown => name.endsWith(".json") && legacyFiles.push(join(this.#dir, name));
+    for await (const { key, aliases = [] } of this.sessions(since, noteLegacy)) {
       if (hints.push(...hintsFor(key, aliases)) >= ALIASES_PER_FLUSH) this.#store(hints.splice(0));
     }
     this.#store(hints);
-    if (this.#unwritten.size === 0) this.#writeSurvey(survey);
+    // Krill 0.1.0 needs the other two fields, and with these values lists the folder itself.
+    const survey = { indexedUntil: ctimeMs, legacyFiles: [], finished: false };
+    if (this.#unwritten.size === 0) this.#write(() => writeFileSync(path, JSON.stringify(survey)));
 
     const took = performance.now() - started;
-    const restUntil = took > SLOW_SURVEY_MS ? performance.now() + 20 * took : 0;
-    this.#last = { survey, folderTime: folder?.mtimeMs ?? 0, restUntil };
-    return survey;
+    this.#last = { legacyFiles, folderTime, restUntil: took > SLOW_SURVEY_MS ? performance.now() + 20 * took : 0 };
   }
 
   #store(hints: string[]): void {
@@ -139,18 +130,6 @@ export class Catalog {
 
   #readBucket(bucket: string): string {
     return `${readIfAny(join(this.#indexDir, bucket)) ?? ""}${this.#unwritten.get(bucket) ?? ""}`;
-  }
-
-  #readSurvey(): Survey | undefined {
-    try {
-      return Survey.parse(JSON.parse(String(readIfAny(join(this.#indexDir, "survey.json")))));
-    } catch {
-      return undefined; // Missing or torn: survey again.
-    }
-  }
-
-  #writeSurvey(survey: Survey): boolean {
-    return this.#write(() => writeFileSync(join(this.#indexDir, "survey.json"), JSON.stringify(survey)));
   }
 
   #write(operation: () => void): boolean {

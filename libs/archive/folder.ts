@@ -43,8 +43,10 @@ export class Folder {
     const hasFiles = (candidate: string): boolean => exists(this.locate(candidate));
     if (isCanonicalKey(key) || (!/[:/\\]/.test(key) && hasFiles(key))) return key;
     if (isMainAlias(key)) return hasFiles(key) && !hasFiles(mainKeyOf(key)) ? key : mainKeyOf(key);
-    const owners = await this.catalog.sessionsWith(key);
-    return owners.find((owner) => this.locate(owner).meta?.aliases?.includes(key)) ?? key;
+    const owner = (): string | undefined =>
+      this.catalog.sessionsWith(key).find((candidate) => this.locate(candidate).meta?.aliases?.includes(key));
+    // Krill indexes what it writes, so only a miss can mean that someone else has added the session.
+    return owner() ?? (await this.catalog.refresh().then(owner)) ?? key;
   }
 
   write<T>(key: string, work: (writer: SessionWriter, lock: FileLock) => Promise<T>): Promise<T> {

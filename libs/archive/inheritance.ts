@@ -3,7 +3,6 @@ import { dirname, join } from "node:path";
 import { type ChatMessage, errorText, sha256 } from "#protocol";
 import { statIfAny, unlessMissing } from "./disk.ts";
 import type { Folder } from "./folder.ts";
-import { keepingMark } from "./folder-mark.ts";
 import { readLegacy } from "./legacy.ts";
 import { exists, isMainAlias, mainKeyOf, PRIVATE_DIR, plainName } from "./names.ts";
 import type { SessionWriter } from "./session-writer.ts";
@@ -96,7 +95,7 @@ export class Inheritance {
   }
 
   #retire(path: string): void {
-    keepingMark(this.#folder.dir, () => unlessMissing(() => renameSync(path, `${path}.migrated`)));
+    unlessMissing(() => renameSync(path, `${path}.migrated`));
   }
 
   async #fromAliases(key: string, aliases: string[], mayReach?: MayReach): Promise<Conversation | undefined> {

@@ -11,11 +11,10 @@ import {
   utimesSync,
 } from "node:fs";
 import { copyFile } from "node:fs/promises";
-import { basename, dirname, join } from "node:path";
+import { basename, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { KrillError } from "#protocol";
 import { isMissing, statIfAny, unlessMissing, writeDurably } from "./disk.ts";
-import { keepingMark } from "./folder-mark.ts";
 
 const BROKEN = ".broken";
 const GIVE_UP_MS = 30_000;
@@ -76,7 +75,7 @@ export class FileLock {
   }
 
   publish(path: string): void {
-    keepingMark(dirname(path), () => renameSync(this.#staged(path), path));
+    renameSync(this.#staged(path), path);
   }
 
   /** Counts only once a later `publish` succeeds: a holder that has lost the lock appends to a file nobody reads. */
@@ -86,7 +85,7 @@ export class FileLock {
 
   remove(path: string): void {
     if (!statIfAny(path)) return;
-    keepingMark(dirname(path), () => renameSync(path, this.#staged(path)));
+    renameSync(path, this.#staged(path));
     unlinkSync(this.#staged(path));
   }
 

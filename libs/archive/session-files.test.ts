@@ -305,24 +305,25 @@ describe("resolve", () => {
     expect(await files.resolve("agent:main:main")).toBe(`sk_v1_${sha256("agent:main:main")}`);
   });
 
-  it("lists the folder once, and again only when someone else adds to it", async () => {
-    const { files, reopen, save, write } = folder({
+  it("lists the folder only for an alias that is not indexed, and only if the folder has changed", async () => {
+    const { dir, files, reopen, save, write } = folder({
       "one.meta.json": { key: "one", aliases: ["a:1"] },
       "bad.meta.json": "{",
     });
     expect(await files.resolve("a:1")).toBe("one");
     await save("a", { aliases: ["a:2"] });
+    fs.utimesSync(dir, 1000, 1000);
 
     vi.clearAllMocks();
     const restarted = reopen();
-    await restarted.migrateLegacy();
-    expect(await Promise.all(["a:1", "a:2", "a:3"].map((key) => restarted.resolve(key)))).toEqual(["one", KEY, "a:3"]);
+    expect([await restarted.resolve("a:1"), await restarted.resolve("a:2")]).toEqual(["one", KEY]);
     expect(spied.opendir).not.toHaveBeenCalled();
+    expect([await restarted.resolve("a:3"), await restarted.resolve("a:3")]).toEqual(["a:3", "a:3"]);
+    expect(spied.opendir).toHaveBeenCalledOnce();
+    expect(fs.statSync(dir).mtimeMs).toBe(1_000_000);
 
     write("three.meta.json", { key: "three", aliases: ["a:3"] });
-    await save("ab");
     expect(await restarted.resolve("a:3")).toBe("three");
-    expect(spied.opendir).toHaveBeenCalledOnce();
   });
 
   it("works from memory in a folder that cannot be written", async () => {

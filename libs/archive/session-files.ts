@@ -151,7 +151,7 @@ export class SessionFiles {
     }
   }
 
-  /** Converts `.json` sessions to JSONL and returns how many. Lists the folder only if files were added by others. */
+  /** Converts `.json` sessions to JSONL and returns how many. */
   migrateLegacy(onProgress?: (progress: MigrationProgress) => void): Promise<number> {
     return this.#inheritance.migrate(onProgress);
   }
