@@ -52,7 +52,7 @@ async function each(values: number[], start: (value: number) => Promise<any>) {
 }
 
 export const GROWTH: Record<string, (model: Model, options: { rounds: number }) => Promise<void>> = {
-  /** The comparison's workload takes two short cuts that real chats often do not. */
+  /** People pause between messages, which the comparison's workload does not. */
   async paths(model, { rounds }) {
     const systems = {
       "Quick succession, read_file": await startKrill(model.url()),
