@@ -74,7 +74,7 @@ export async function approveCall(activation: Activation, invocation: Invocation
   await kit.toolset.ready;
   const definition = kit.toolset.offered(session).find((offered) => offered.function.name === tool);
   const problem = definition
-    ? checkArguments(tool, definition.function.parameters, invocation.arguments)
+    ? await checkArguments(tool, definition.function.parameters, invocation.arguments)
     : `tool "${tool}" not found`;
   return problem ? failCall(session, invocation, problem) : clearCall(session, invocation);
 }

@@ -1,18 +1,21 @@
-// Checks the part of JSON Schema that models get wrong and that needs no compiler: required, type, enum, unknown keys.
+// Checks a call's arguments against its JSON Schema. ajv does the checking; this file adds what models need around it.
+import type { ErrorObject, ValidateFunction } from "ajv";
+import { isObject, keyPath } from "#protocol";
 
-interface Schema {
-  type?: string | string[];
-  enum?: unknown[];
-  items?: unknown;
-  properties?: Record<string, unknown>;
-  required?: string[];
-  additionalProperties?: unknown;
-}
+const validators = new WeakMap<object, Promise<ValidateFunction>>();
 
 /** The error result for a call whose arguments do not fit `parameters`, if they do not. */
-export function checkArguments(name: string, parameters: object, args: unknown): string | undefined {
-  const fault = faultIn(args, { ...parameters, type: "object" }, "");
-  return fault && invalidArguments(name, fault);
+export async function checkArguments(name: string, parameters: object, args: unknown): Promise<string | undefined> {
+  const compiled = validators.get(parameters) ?? compile(parameters);
+  validators.set(parameters, compiled);
+  try {
+    const validate = await compiled;
+    // The last error sums up an `anyOf`; those before it are about single branches.
+    const error = validate(tidy(args, parameters)) ? undefined : validate.errors?.at(-1);
+    return error && invalidArguments(name, describe(error));
+  } catch {
+    return undefined; // The schema is not valid. Some MCP servers publish such schemas, and judge the call themselves.
+  }
 }
 
 export function invalidArguments(name: string, detail: string): string {
@@ -20,72 +23,48 @@ export function invalidArguments(name: string, detail: string): string {
 }
 
 /** Undoes two habits of models: `null` for an optional argument that they mean to leave out, and `"true"` for true. */
-export function tidy(args: Record<string, unknown>, schema: Schema): Record<string, unknown> {
-  const isSpelledOut = (key: string, value: unknown): boolean =>
-    (value === "true" || value === "false") && propertyOf(schema, key).type === "boolean";
-  return Object.fromEntries(
-    Object.entries(args)
-      .filter(([key, value]) => !isOmitted(key, value, schema))
-      .map(([key, value]) => [key, isSpelledOut(key, value) ? value === "true" : value]),
-  );
+export function tidy(value: unknown, schema: unknown): unknown {
+  const { type, items, properties, required } = Object(schema);
+  if (type === "boolean" && (value === "true" || value === "false")) return value === "true";
+  if (Array.isArray(value)) return value.map((item) => tidy(item, items));
+  if (!isObject(value) || !isObject(properties)) return value;
+
+  const entries = Object.entries(value).flatMap(([key, inner]) => {
+    // A model may name an argument `constructor`, which every object inherits.
+    const property = Object.hasOwn(properties, key) ? properties[key] : {};
+    const omitted = inner === null && ![required].flat().includes(key) && !JSON.stringify(property).includes('"null"');
+    return omitted ? [] : [[key, tidy(inner, property)]];
+  });
+  return Object.fromEntries(entries);
 }
 
-function isOmitted(key: string, value: unknown, schema: Schema): boolean {
-  if (value !== null || listOf(schema.required).includes(key)) return false;
-  return !JSON.stringify(propertyOf(schema, key)).includes('"null"');
+async function compile(parameters: object): Promise<ValidateFunction> {
+  const { Ajv2020 } = await import("ajv/dist/2020.js");
+  const options = { strict: false, meta: false, validateSchema: false, validateFormats: false } as const;
+  // A pattern is left to the tool: on a model's text it could run for minutes, and stall every turn in this process.
+  const ajv = new Ajv2020({ ...options, ownProperties: true, verbose: true, logger: false }).removeKeyword("pattern");
+  return ajv.compile({ ...Object(closed(parameters)), type: "object", $async: false });
 }
 
-/** A model may name an argument `constructor`, which every object inherits. */
-function propertyOf({ properties }: Schema, key: string): Schema {
-  return Object(properties && Object.hasOwn(properties, key) ? properties[key] : undefined);
+/** A name that the schema does not list is a model's mistake, unless the schema says that it takes others. */
+function closed(schema: unknown): unknown {
+  if (!isObject(schema)) return schema;
+  const { properties, items } = schema;
+  if (!isObject(properties)) return items ? { ...schema, items: closed(items) } : schema;
+  const entries = Object.entries(properties).map(([key, property]) => [key, closed(property)]);
+  return { additionalProperties: false, ...schema, properties: Object.fromEntries(entries) };
 }
 
-function faultIn(value: unknown, schema: Schema, path: string): string | undefined {
-  const at = path && `property "${path}": `;
-  const types = namesIn([schema.type].flat());
-  if (types.length > 0 && !types.some((type) => hasType(value, type))) {
-    return `${at}expected ${types.join(" or ")}, got ${typeOf(value)}`;
-  }
-  const allowed = listOf(schema.enum).map((option) => JSON.stringify(option));
-  if (allowed.length > 0 && !allowed.includes(JSON.stringify(value))) {
-    return `${at}${JSON.stringify(value).slice(0, 100)} is not one of ${allowed.join(", ")}`;
-  }
-  if (Array.isArray(value)) {
-    return value.map((item, index) => faultIn(item, Object(schema.items), `${path}[${index}]`)).find(Boolean);
-  }
-  return typeOf(value) === "object" ? faultInObject(value as Record<string, unknown>, schema, path) : undefined;
-}
+function describe({ keyword, params, instancePath, data, message }: ErrorObject): string {
+  const [, ...path] = instancePath.split("/").map((key) => (/^\d+$/.test(key) ? Number(key) : key));
+  if (keyword === "required") return `missing required property "${keyPath([...path, params.missingProperty])}"`;
+  if (keyword === "additionalProperties")
+    return `unexpected property "${keyPath([...path, params.additionalProperty])}"`;
 
-function faultInObject(object: Record<string, unknown>, schema: Schema, path: string): string | undefined {
-  const { properties, additionalProperties } = schema;
-  const pathOf = (key: string): string => (path ? `${path}.${key}` : key);
-  const missing = namesIn(schema.required).find((key) => !Object.hasOwn(object, key));
-  if (missing !== undefined) return `missing required property "${pathOf(missing)}"`;
-  if (!properties) return undefined;
-
-  for (const [key, value] of Object.entries(tidy(object, schema))) {
-    const known = Object.hasOwn(properties, key);
-    if (!known && !additionalProperties) return `unexpected property "${pathOf(key)}"`;
-    const fault = faultIn(value, Object(known ? properties[key] : additionalProperties), pathOf(key));
-    if (fault) return fault;
-  }
-  return undefined;
-}
-
-/** Schemas come from MCP servers too, and not all of those are well formed. */
-function listOf<T>(value: T[] | undefined): T[] {
-  return Array.isArray(value) ? value : [];
-}
-
-function namesIn(value: unknown[] | undefined): string[] {
-  return listOf(value).filter((item) => typeof item === "string");
-}
-
-function hasType(value: unknown, type: string): boolean {
-  return type === "integer" ? Number.isInteger(value) : typeOf(value) === type;
-}
-
-function typeOf(value: unknown): string {
-  if (value === null) return "null";
-  return Array.isArray(value) ? "array" : typeof value;
+  const at = path.length > 0 ? `property "${keyPath(path)}": ` : "";
+  const actual = data === null ? "null" : Array.isArray(data) ? "array" : typeof data;
+  if (keyword === "type") return `${at}expected ${[params.type].flat().join(" or ")}, got ${actual}`;
+  if (keyword !== "enum") return `${at}${message}`;
+  const allowed = params.allowedValues.map((value: unknown) => JSON.stringify(value));
+  return `${at}${JSON.stringify(data).slice(0, 100)} is not one of ${allowed.join(", ")}`;
 }

@@ -39,7 +39,7 @@ describe("a custom tool", () => {
       "parameters: z.object({ n: z.int().max(9).default(4) }), run: ({ n }) => String(n)",
     );
     expect(await text("mine", { n: null })).toBe("4");
-    expect(await text("mine", { n: 10 })).toMatch(/^invalid arguments for tool "mine": n: Too big/);
+    expect(await text("mine", { n: 10 })).toBe('invalid arguments for tool "mine": property "n": must be <= 9');
     expect(await text("mine", { m: 1 })).toBe('invalid arguments for tool "mine": unexpected property "m"');
   });
 

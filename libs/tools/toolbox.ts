@@ -88,9 +88,9 @@ export class Toolbox {
   async #attempt(name: string, args: unknown, context: ToolContext): Promise<ToolOutcome> {
     const tool = this.#tools.get(name);
     if (!tool) return toolError(`tool "${name}" not found`);
-    const fault = checkArguments(name, tool.parameters, args);
+    const fault = await checkArguments(name, tool.parameters, args);
     if (fault) return toolError(fault);
-    return runInTime(tool, tidy(args as Record<string, unknown>, tool.parameters), context);
+    return runInTime(tool, tidy(args, tool.parameters) as Record<string, unknown>, context);
   }
 
   #presentable(result: ToolResult): ToolResult {
