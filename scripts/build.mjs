@@ -12,8 +12,6 @@ const ASSET = /\.(lua|html|css|svg|js)$/;
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 const compiler = join(dirname(createRequire(import.meta.url).resolve("typescript/package.json")), "bin", "tsc");
 execFileSync(process.execPath, [compiler, "--noCheck"], { stdio: "inherit" });
-// The console runs in a browser, and takes only types from the libs.
-execFileSync(process.execPath, [compiler, "--noCheck", "--noResolve", "-p", "services/console"], { stdio: "inherit" });
 
 for (const folder of ["libs", "services"]) {
   cpSync(folder, join("dist", folder), {

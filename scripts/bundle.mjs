@@ -44,6 +44,9 @@ export async function bundle() {
     plugins: [originalUrls],
     output: { dir: FOLDER, chunkFileNames: "[name].js", comments: false, minify: false },
   });
-  writeFileSync(join(FOLDER, "LICENSES.txt"), licences(output.flatMap(({ moduleIds }) => moduleIds)).join("\n\n"));
+  // A browser cannot import a package by its name, so the console is joined too.
+  const page = await build({ input: "services/console/main.ts", output: { file: "dist/services/console/main.js" } });
+  const modules = [...output, ...page.output].flatMap(({ moduleIds }) => moduleIds);
+  writeFileSync(join(FOLDER, "LICENSES.txt"), licences(modules).join("\n\n"));
   writeFileSync("dist/krill.js", '#!/usr/bin/env node\nimport "./bundle/krill.js";\n');
 }

@@ -1,4 +1,5 @@
 // Paths are relative, so that a proxy may serve the console under a prefix.
+import { EventSourceParserStream } from "eventsource-parser/stream";
 import type { ControlReply, ControlVerb } from "#protocol";
 
 const TOKEN = "krill.token";
@@ -62,21 +63,11 @@ export async function* follow(key: string, signal: AbortSignal): AsyncGenerator<
     try {
       const path = `sessions/${encodeURIComponent(key)}/events?history=true`;
       const { body } = await request(path, { signal, headers: { "last-event-id": lastId } });
-      const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
-      let rest = "";
-      for (let chunk = await reader?.read(); chunk?.value; chunk = await reader?.read()) {
-        const blocks = (rest + chunk.value).split("\n\n");
-        rest = blocks.pop() ?? "";
-        for (const block of blocks) {
-          const field = (name: string): string | undefined =>
-            block
-              .split("\n")
-              .find((line) => line.startsWith(`${name}: `))
-              ?.slice(name.length + 2);
-          const [event, id, data] = [field("event"), field("id"), field("data")];
-          lastId = id ?? lastId;
-          if (event && data) yield { event, id, data: JSON.parse(data) };
-        }
+      const reader = body?.pipeThrough(new TextDecoderStream()).pipeThrough(new EventSourceParserStream()).getReader();
+      for (let next = await reader?.read(); next?.value; next = await reader?.read()) {
+        const { event, id, data } = next.value;
+        lastId = id ?? lastId;
+        if (event) yield { event, id, data: JSON.parse(data) };
       }
     } catch {
       // The page's banner tells of an outage.

@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { get } from "node:http";
+import { EventSourceParserStream } from "eventsource-parser/stream";
 import OpenAI from "openai";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { lastText, transcript } from "../support/chat.ts";
@@ -43,15 +44,8 @@ async function follow(key: string, lastEventId = "") {
   });
   const events: any[] = [];
   const read = async () => {
-    let rest = "";
-    for await (const text of response.body?.pipeThrough(new TextDecoderStream()) ?? []) {
-      const blocks = (rest + text).split("\n\n");
-      rest = blocks.pop() ?? "";
-      for (const block of blocks) {
-        const fields = Object.fromEntries(block.split("\n").map((line) => line.split(/: (.*)/s)));
-        if (fields.data) events.push({ ...fields, data: JSON.parse(fields.data) });
-      }
-    }
+    const stream = response.body?.pipeThrough(new TextDecoderStream()).pipeThrough(new EventSourceParserStream());
+    for await (const event of stream ?? []) events.push({ ...event, data: JSON.parse(event.data) });
   };
   const ended = read().catch(() => {});
   const replies = () => events.filter(({ event }) => event === "outbound").map(({ data }) => data.content);
