@@ -15,7 +15,7 @@ function busy(key: string): KrillError {
   return new KrillError("session_busy", `The session "${key}" has a turn running or messages queued. ${remedy}`);
 }
 
-/** Deletes and imports sessions under a running deployment, which must neither undo that nor be damaged by it. */
+/** Changes sessions under a running deployment, which must neither undo that nor be damaged by it. */
 export class SessionChanges {
   readonly #sessions: Sessions;
   readonly #queues?: Queues;
@@ -35,6 +35,13 @@ export class SessionChanges {
       const home = homeAgent === undefined ? undefined : this.#sessions.shelfOf(homeAgent).dir;
       for (const { dir, files } of shelves) if (dir === home || filedUnder(dir, key, log)) await files.delete(key);
     });
+  }
+
+  /** Drops from the files the messages that the model no longer sees. */
+  async compact(key: string): Promise<void> {
+    const shelf = this.#shelfWith(key);
+    if (!shelf) throw unknownSession(key);
+    await shelf.files.compact(key);
   }
 
   /** A session of that key is left alone, unless `replace` is set. */

@@ -60,13 +60,13 @@ export class Catalog {
   }
 
   /** The metadata of each session that changed at or after `since`. Other names go to `onOther`. */
-  async *sessions(since = 0, onOther?: (name: string) => void): AsyncGenerator<Metadata> {
+  async *#sessions(since: number, onOther: (name: string) => void): AsyncGenerator<Metadata> {
     const folder = await opendir(this.#dir, { bufferSize: 256 }).catch((error: unknown) => {
       if (!isMissing(error)) throw error;
     });
     for await (const { name } of folder ?? []) {
       const path = join(this.#dir, name);
-      if (!name.endsWith(META_SUFFIX)) onOther?.(name);
+      if (!name.endsWith(META_SUFFIX)) onOther(name);
       else {
         try {
           const meta =
@@ -99,7 +99,7 @@ export class Catalog {
     const hints: string[] = [];
     const legacyFiles: string[] = [];
     const noteLegacy = (name: string): unknown => name.endsWith(".json") && legacyFiles.push(join(this.#dir, name));
-    for await (const { key, aliases = [] } of this.sessions(since, noteLegacy)) {
+    for await (const { key, aliases = [] } of this.#sessions(since, noteLegacy)) {
       if (hints.push(...hintsFor(key, aliases)) >= ALIASES_PER_FLUSH) this.#store(hints.splice(0));
     }
     this.#store(hints);

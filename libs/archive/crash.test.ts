@@ -8,7 +8,8 @@ import { fileURLToPath } from "node:url";
 import { build } from "rolldown";
 import { afterAll, beforeAll, describe, it } from "vitest";
 import { silentLogger } from "#telemetry";
-import { SessionFiles } from "./index.ts";
+import { append } from "./fixtures/append.mjs";
+import { SessionFiles } from "./session-files.ts";
 
 const root = mkdtempSync(join(tmpdir(), "krill-crash-"));
 const victim = join(root, "victim.mjs");
@@ -59,9 +60,17 @@ function linesOf(dir) {
 
 const next = snapshot("bcdefg", { firstSeq: 1, visibleFrom: 3, summary: "T" });
 const cases = [
-  { name: "append", call: ["addMessage", KEY, said("e")[0]], outcomes: ["bcd S", "bcde S"] },
-  { name: "truncate", call: ["truncateHistory", KEY, 1], outcomes: ["bcd S", "d S"] },
-  { name: "replace", call: ["setHistory", KEY, said("xy")], outcomes: ["bcd S", "abcd S", "xy S"] },
+  { name: "append", call: ["append", KEY, said("e")[0]], outcomes: ["bcd S", "bcde S"] },
+  {
+    name: "truncate",
+    call: ["save", KEY, snapshot("abcd", { visibleFrom: 3, summary: "S" })],
+    outcomes: ["bcd S", "d S"],
+  },
+  {
+    name: "replace",
+    call: ["save", KEY, snapshot("xy", { replace: true, summary: "S" })],
+    outcomes: ["bcd S", "abcd S", "xy S"],
+  },
   { name: "compact", call: ["compact", KEY], outcomes: ["bcd S", "abcd S"] },
   {
     name: "promote",
@@ -107,8 +116,8 @@ describe.concurrent("a process killed at each step", () => {
       const { messages, summary } = await files.load(KEY, { aliases: ["old:1"] });
       expect(outcomes, `step ${step}`).toContain(`${text(messages)} ${summary}`);
       if (lines) expect(linesOf(dir), `step ${step}`).toBe(lines);
-      await files.addMessage(KEY, said("!")[0]);
-      expect(text(await files.getHistory(KEY)), `step ${step}`).toBe(`${text(messages)}!`);
+      await append(files, KEY, said("!")[0]);
+      expect(text((await files.load(KEY)).messages), `step ${step}`).toBe(`${text(messages)}!`);
 
       if (output === "struck\n") continue;
       expect({ output, wasEverKilled: step > 3 }).toEqual({ output: "finished\n", wasEverKilled: true });
@@ -120,7 +129,7 @@ describe.concurrent("a process killed at each step", () => {
 describe.concurrent("a writer that freezes, loses its lock and wakes", () => {
   const stale = [
     { name: "save", call: ["save", KEY, snapshot("abcde", { visibleFrom: 4, summary: "stale" })], steps: 5 },
-    { name: "replace", call: ["setHistory", KEY, said("xy")], steps: 6 },
+    { name: "replace", call: ["save", KEY, snapshot("xy", { replace: true, summary: "S" })], steps: 6 },
     { name: "delete", call: ["delete", KEY], steps: 2 },
   ];
 
@@ -142,19 +151,17 @@ describe.concurrent("a writer that freezes, loses its lock and wakes", () => {
 
       expect(output, `step ${step}`).toBe("struck\nsession_lock_lost\n");
       expect(contents(), `step ${step}`).toEqual(before);
-      expect(text(await files.getHistory(KEY))).toBe("defg");
+      expect(text((await files.load(KEY)).messages)).toBe("defg");
     }
   });
 });
 
 it("lets several processes append to one session at once", async ({ expect }) => {
   const { dir, files } = freshFolder();
-  const writers = [..."wxyz"].map((letter) =>
-    start({ dir, calls: Array(15).fill(["addMessage", KEY, said(letter)[0]]) }),
-  );
+  const writers = [..."wxyz"].map((letter) => start({ dir, calls: Array(15).fill(["append", KEY, said(letter)[0]]) }));
   expect(await Promise.all(writers.map(({ ended }) => ended))).toEqual(Array(4).fill("finished\n"));
 
-  expect([...text(await files.getHistory(KEY))].sort().join("")).toBe(
+  expect([...text((await files.load(KEY)).messages)].sort().join("")).toBe(
     [..."wxyz"].map((letter) => letter.repeat(15)).join(""),
   );
   expect(JSON.parse(readFileSync(join(dir, "tg_1.meta.json"), "utf8")).count).toBe(60);

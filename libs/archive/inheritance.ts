@@ -13,11 +13,6 @@ export interface Conversation {
   summary: string;
 }
 
-export interface MigrationProgress {
-  done: number;
-  total: number;
-}
-
 /** Whether a conversation that belongs to this channel may be taken over. An alias belongs to its first heir's. */
 export type MayReach = (owner: string) => boolean;
 
@@ -62,10 +57,10 @@ export class Inheritance {
   }
 
   /** Returns how many files it migrated. */
-  async migrate(onProgress?: (progress: MigrationProgress) => void): Promise<number> {
+  async migrate(): Promise<number> {
     const paths = (await this.#folder.catalog.legacyFiles()).filter(statIfAny);
     let migrated = 0;
-    for (const [index, path] of paths.entries()) {
+    for (const path of paths) {
       try {
         if (await this.#migrateFile(path)) migrated++;
       } catch (error) {
@@ -74,7 +69,6 @@ export class Inheritance {
           "legacy session is not migrated; it is read in place",
         );
       }
-      onProgress?.({ done: index + 1, total: paths.length });
     }
     return migrated;
   }

@@ -2,12 +2,12 @@
 import { readdir } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { setImmediate as yieldToLoop } from "node:timers/promises";
+import type { SessionScope } from "#protocol";
 import type { Logger } from "#telemetry";
 import { isMissing, statIfAny } from "./disk.ts";
 import { readLegacy } from "./legacy.ts";
 import { blankMetadata, checkVersion, type Metadata, readMetadata } from "./metadata.ts";
 import { locate, META_SUFFIX } from "./names.ts";
-import type { SessionListing } from "./session-files.ts";
 import type { Snapshot } from "./snapshot.ts";
 import { readTranscript } from "./transcript.ts";
 
@@ -23,6 +23,16 @@ export interface FiledSession {
   name: string;
   legacy: boolean;
   modifiedMs: number;
+}
+
+export interface SessionListing {
+  key: string;
+  /** Visible lines, by the metadata. */
+  messages: number;
+  summary: string;
+  updatedAt: string;
+  scope?: SessionScope;
+  aliases: string[];
 }
 
 /** All of a session, hidden messages included, ready to be saved into another folder. */
@@ -62,7 +72,7 @@ export async function listFolder(dir: string, onFound?: (count: number) => void)
 }
 
 /** Undefined if the file turns out not to be a session. */
-export function describeFiled(filed: FiledSession, log: Logger): (SessionListing & { summary: string }) | undefined {
+export function describeFiled(filed: FiledSession, log: Logger): SessionListing | undefined {
   const updatedAt = new Date(filed.modifiedMs).toISOString();
   if (filed.legacy) {
     const legacy = readLegacy(pathOf(filed, ".json"), log);

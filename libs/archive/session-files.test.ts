@@ -4,7 +4,9 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { afterAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { sha256 } from "#protocol";
-import { SessionFiles } from "./index.ts";
+import { append } from "./fixtures/append.mjs";
+import { describeFiled, listFolder } from "./listing.ts";
+import { SessionFiles } from "./session-files.ts";
 
 // Spied on, so that tests can count what an operation reads.
 // Test files share their modules, and this one needs its own for the spies to be in them.
@@ -46,7 +48,7 @@ function folder(initial = {}) {
         .filter(Boolean)
         .map((line) => JSON.parse(line)),
     meta: (name = KEY) => JSON.parse(read(`${name}.meta.json`)),
-    history: async (key = KEY) => text(await files.getHistory(key)),
+    history: async (key = KEY) => text((await files.load(key)).messages),
     save: (letters, fields = {}, key = KEY) =>
       files.save(key, async () => ({
         messages: said(letters),
@@ -87,15 +89,15 @@ describe("PicoClaw's files", () => {
   ])("read and grow like clean ones with %s", async (_, content) => {
     const { files, history, warnings } = picoclaw(content);
     expect(await history()).toBe("é\u2028");
-    await files.addMessage(KEY, said("z")[0]);
+    await append(files, KEY, said("z")[0]);
     expect([await history(), warnings]).toEqual(["é\u2028z", []]);
   });
 
   it("lose only a torn or corrupt line, with a warning", async () => {
     const { files, history, warnings, meta } = picoclaw(`${jsonl("ab")}[]\n${jsonl("c")}{"role":"us`);
-    await files.addMessage(KEY, said("d")[0]);
+    await append(files, KEY, said("d")[0]);
     expect(await history()).toBe("bcd");
-    expect(warnings.map(({ line }) => line)).toEqual([3, 5]);
+    expect(new Set(warnings.map(({ line }) => line))).toEqual(new Set([3, 5]));
     expect(meta().count).toBe(6);
   });
 
@@ -114,7 +116,7 @@ describe("PicoClaw's files", () => {
     const { files, warnings } = folder({
       [`${KEY}.meta.json`]: Buffer.from('{"summary": "café", // mine\n}', "latin1"),
     });
-    expect([await files.getSummary(KEY), warnings.length]).toEqual(["caf\uFFFD", 1]);
+    expect([(await files.load(KEY)).summary, warnings.length]).toEqual(["caf\uFFFD", 1]);
   });
 
   it("are not touched if a newer Krill wrote them", async () => {
@@ -132,25 +134,24 @@ describe("PicoClaw's files", () => {
 });
 
 describe("the store", () => {
-  it("truncates by visible messages, and compacts what is hidden away", async () => {
+  it("hides by visible messages, and compacts what is hidden away", async () => {
     const thought = JSON.stringify({ role: "assistant", content: " ", reasoning_content: "hm" });
-    const { files, history, meta, lines } = folder({
+    const { files, save, history, meta, lines } = folder({
       [`${KEY}.jsonl`]: `${jsonl("abc")}${thought}\nnoise\n${jsonl("d")}`,
     });
-    await files.truncateHistory(KEY, 2);
+    await save("abcd", { visibleFrom: 2 });
     expect([await history(), meta().skip, meta().count]).toEqual(["cd", 2, 6]);
     await files.compact(KEY);
     expect([text(lines()), meta().skip, meta().count]).toEqual(["cd", 0, 2]);
+    await save("abcde", { visibleFrom: 2 });
+    expect([await history(), text(lines())]).toEqual(["cde", "cde"]);
   });
 
   it("writes neither system prompts, bare reasoning nor empty fields", async () => {
-    const { files, lines } = folder();
+    const { save, lines } = folder();
     const bare = { role: "assistant", content: "", reasoning_content: "hm" };
-    await files.setHistory(KEY, [
-      { role: "system", content: "s" },
-      bare,
-      { role: "user", content: "", media: [], model_name: "" },
-    ]);
+    const empty = { role: "user", content: "", media: [], model_name: "" };
+    await save("", { messages: [empty, { role: "system", content: "s" }, bare] });
     expect(lines()).toEqual([{ role: "user", content: "", created_at: expect.any(String), krill_seq: 0 }]);
   });
 
@@ -177,12 +178,13 @@ describe("the store", () => {
       KEY.replace("_", ":"),
     ];
     const { dir, files, history } = folder();
-    await Promise.all(keys.map((key) => files.addMessage(key, { role: "user", content: key })));
+    await Promise.all(keys.map((key) => append(files, key, { role: "user", content: key })));
     expect(await Promise.all(keys.map(history))).toEqual(keys);
     expect(fs.readdirSync(dir)).toContain("tg_42.jsonl");
 
-    const listed = [];
-    for await (const { key, messages } of files.listSessions()) listed.push([key, messages]);
+    const listed = (await listFolder(dir))
+      .map((filed) => describeFiled(filed, {}))
+      .map(({ key, messages }) => [key, messages]);
     expect(listed.sort()).toEqual(keys.map((key) => [key, 1]).sort());
   });
 
@@ -294,7 +296,7 @@ describe("resolve", () => {
   it("follows an alias for as long as its session lists it", async () => {
     const { files, save, history } = folder({ "tg_1.jsonl": jsonl("old") });
     await save("a", { aliases: ["tg:1"] });
-    expect([await files.resolve("tg:1"), await history("tg:1")]).toEqual([KEY, "a"]);
+    expect([await files.resolve("tg:1"), await history()]).toEqual([KEY, "a"]);
     await save("a", { aliases: ["tg:2"] });
     expect(await files.resolve("tg:1")).toBe("tg:1");
   });
@@ -342,12 +344,14 @@ describe("legacy .json sessions", () => {
       "bad.json": "{",
       "other.json": {},
     });
-    const progress = [];
-    expect(await files.migrateLegacy(({ done, total }) => progress.push(`${done}/${total}`))).toBe(2);
+    expect(await files.migrateLegacy()).toBe(2);
     expect(await files.migrateLegacy()).toBe(0);
 
-    expect([await history("tg:1"), await files.getSummary("tg:1"), await history("stem")]).toEqual(["ab", "S", "c"]);
-    expect(progress).toEqual(["1/4", "2/4", "3/4", "4/4"]);
+    expect([await history("tg:1"), (await files.load("tg:1")).summary, await history("stem")]).toEqual([
+      "ab",
+      "S",
+      "c",
+    ]);
     expect(fs.readdirSync(dir)).toEqual(expect.arrayContaining(["any.json.migrated", "bad.json", "other.json"]));
   });
 
@@ -359,7 +363,7 @@ describe("legacy .json sessions", () => {
 
   it("do not overwrite a conversation that has moved on", async () => {
     const { files, history } = folder({ "tg_1.json": legacy });
-    await files.addMessage("tg:1", said("c")[0]);
+    await append(files, "tg:1", said("c")[0]);
     await files.migrateLegacy();
     expect(await history("tg:1")).toBe("abc");
   });

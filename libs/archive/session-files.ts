@@ -1,17 +1,8 @@
-import { type ChatMessage, errorText, type SessionScope } from "#protocol";
+import { errorText, type SessionScope } from "#protocol";
 import type { Logger } from "#telemetry";
 import { Folder } from "./folder.ts";
-import {
-  type Conversation,
-  conversationOf,
-  Inheritance,
-  type MayReach,
-  type MigrationProgress,
-} from "./inheritance.ts";
-import { isStorable } from "./lines.ts";
-import { exists } from "./names.ts";
-import type { SessionWriter } from "./session-writer.ts";
-import type { Numbered, Snapshot } from "./snapshot.ts";
+import { type Conversation, conversationOf, Inheritance, type MayReach } from "./inheritance.ts";
+import type { Snapshot } from "./snapshot.ts";
 import { nextSequence, type StoredSession } from "./stored-session.ts";
 
 export interface LoadedSession extends Conversation {
@@ -23,20 +14,10 @@ export interface LoadedSession extends Conversation {
   exists: boolean;
 }
 
-export interface SessionListing {
-  key: string;
-  /** Visible lines, by the metadata. */
-  messages: number;
-  updatedAt: string;
-  scope?: SessionScope;
-  aliases: string[];
-}
-
 /**
  * A folder of sessions in PicoClaw's format, which any number of processes may share.
  *
- * `load` and `save` serve the runtime and take a key as it is, since one set of files must have one owner there:
- * `resolve` a key from outside first. The other operations resolve their key themselves.
+ * Keys are taken as they are, since one set of files must have one owner: `resolve` a key from outside first.
  */
 export class SessionFiles {
   readonly #folder: Folder;
@@ -87,93 +68,30 @@ export class SessionFiles {
     return this.#folder.resolve(key);
   }
 
-  async getHistory(key: string): Promise<ChatMessage[]> {
-    return (await this.#peek(key)).messages;
-  }
-
-  async getSummary(key: string): Promise<string> {
-    return (await this.#peek(key)).summary;
-  }
-
-  async addMessage(key: string, message: ChatMessage): Promise<void> {
-    if (!isStorable(message)) return;
-    await this.#change(key, async (writer) => {
-      const seq = nextSequence(writer.session);
-      await writer.append([{ seq, message }]);
-      await writer.commit({}, { next_seq: seq + 1 });
-    });
-  }
-
-  setSummary(key: string, summary: string): Promise<void> {
-    return this.#change(key, (writer) => writer.commit({ summary }, { next_seq: nextSequence(writer.session) }));
-  }
-
-  /** Hides all but the last `keepLast` messages. Their lines stay in the file. */
-  truncateHistory(key: string, keepLast: number): Promise<void> {
-    return this.#change(key, (writer) => {
-      const next_seq = nextSequence(writer.session);
-      writer.keepLast(Math.max(0, keepLast));
-      return writer.commit({}, { next_seq, ...(keepLast <= 0 && { cleared: true }) });
-    });
-  }
-
-  setHistory(key: string, messages: ChatMessage[]): Promise<void> {
-    const lines = numberFrom(0, messages.filter(isStorable));
-    return this.#change(key, (writer) => writer.replace(lines, {}, { next_seq: lines.length, cleared: true }));
-  }
-
-  /** Removes the hidden lines from the file. */
+  /** Removes the hidden lines from the file. The visible ones keep their numbers, so a session in Redis carries on. */
   compact(key: string): Promise<void> {
-    return this.#change(key, async (writer) => {
+    return this.#folder.write(key, async (writer) => {
       if (writer.session.meta.skip === 0) return;
       const { messages } = conversationOf(writer.session);
       const next_seq = nextSequence(writer.session);
-      await writer.replace(numberFrom(next_seq - messages.length, messages), {}, { next_seq });
+      const lines = messages.map((message, index) => ({ seq: next_seq - messages.length + index, message }));
+      await writer.replace(lines, {}, { next_seq });
     });
   }
 
-  /** Returns whether there was such a session. */
-  async delete(key: string): Promise<boolean> {
-    const resolved = await this.resolve(key);
-    return this.#folder.write(resolved, async ({ session }, lock) => {
-      const existed = exists(this.#folder.locate(resolved));
-      await this.#inheritance.renounce(resolved, session.meta.aliases ?? []);
+  delete(key: string): Promise<void> {
+    return this.#folder.write(key, async ({ session }, lock) => {
+      await this.#inheritance.renounce(key, session.meta.aliases ?? []);
       // Lines first: without their metadata the hidden ones would show again.
       lock.remove(session.jsonlPath);
       lock.remove(session.metaPath);
-      return existed;
     });
-  }
-
-  async *listSessions(): AsyncGenerator<SessionListing> {
-    for await (const { key, count, skip, updated_at, scope, aliases = [] } of this.#folder.catalog.sessions()) {
-      yield { key, messages: Math.max(0, count - skip), updatedAt: updated_at, scope, aliases };
-    }
   }
 
   /** Converts `.json` sessions to JSONL and returns how many. */
-  migrateLegacy(onProgress?: (progress: MigrationProgress) => void): Promise<number> {
-    return this.#inheritance.migrate(onProgress);
+  migrateLegacy(): Promise<number> {
+    return this.#inheritance.migrate();
   }
-
-  async #peek(key: string): Promise<Conversation> {
-    const resolved = await this.resolve(key);
-    const session = await this.#folder.read(resolved);
-    return (await this.#inheritance.find(resolved, session, [])) ?? conversationOf(session);
-  }
-
-  async #change(key: string, work: (writer: SessionWriter) => Promise<void>): Promise<void> {
-    const resolved = await this.resolve(key);
-    await this.#folder.write(resolved, async (writer) => {
-      const legacy = await this.#inheritance.find(resolved, writer.session, []);
-      if (legacy) await this.#inheritance.promote(writer, legacy);
-      await work(writer);
-    });
-  }
-}
-
-function numberFrom(first: number, messages: ChatMessage[]): Numbered[] {
-  return messages.map((message, index) => ({ seq: first + index, message }));
 }
 
 function loaded(session: StoredSession): LoadedSession {

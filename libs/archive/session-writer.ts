@@ -39,13 +39,13 @@ export class SessionWriter {
     const messages = numbered(snapshot);
 
     if (snapshot.replace) await this.replace(messages, changes, { ...krill, cleared: true });
-    else await this.append(missingFrom(this.#session, snapshot));
-    this.keepLast(messages.filter(({ seq }) => seq >= visibleFrom).length);
+    else await this.#append(missingFrom(this.#session, snapshot));
+    this.#keepLast(messages.filter(({ seq }) => seq >= visibleFrom).length);
     await this.commit(changes, krill);
   }
 
   /** Durable, but it counts only after `commit`. */
-  async append(messages: Numbered[]): Promise<void> {
+  async #append(messages: Numbered[]): Promise<void> {
     if (messages.length === 0) return;
     // Only the metadata says whose a lossy file name is, so it must not come second.
     if (!this.#session.hasMeta && !isCanonicalKey(this.#key)) await this.commit();
@@ -71,7 +71,7 @@ export class SessionWriter {
   }
 
   /** Hides all but the last `count` messages, from the next `commit` on. */
-  keepLast(count: number): void {
+  #keepLast(count: number): void {
     const { transcript } = this.#session;
     if (count >= transcript.entries.length) return;
     const entries = count > 0 ? transcript.entries.slice(-count) : [];

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { expect, it, onTestFinished } from "vitest";
 import { silentLogger } from "#telemetry";
+import { append } from "./fixtures/append.mjs";
 import { SessionFiles } from "./session-files.ts";
 
 const text = fc.string({ unit: fc.constantFrom(...'a{"\\é😀\r\n\0\u2028'), minLength: 1 });
@@ -22,9 +23,9 @@ it("a JSONL file torn at any byte loses only the torn record, and takes the next
     writeFileSync(path, whole.map((content) => `${line(content)}\n`).join(""));
     appendFileSync(path, tail.subarray(0, place % tail.length));
 
-    await files.addMessage(key, { role: "user", content: torn });
+    await append(files, key, { role: "user", content: torn });
 
-    expect((await files.getHistory(key)).map(({ content }) => content)).toEqual([...whole, torn]);
+    expect((await files.load(key)).messages.map(({ content }) => content)).toEqual([...whole, torn]);
     expect(readFileSync(path, "utf8").endsWith("\n")).toBe(true);
   });
   await fc.assert(property, { seed: 1, numRuns: 60 });

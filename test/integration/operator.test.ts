@@ -67,6 +67,28 @@ describe("krill sessions", () => {
     expect(stack.read(`workspace/sessions/${session_key}.jsonl`)).not.toContain("secret");
   });
 
+  it("compacts the files of a session that is in use, which then carries on", async () => {
+    const chat = stack.chat(echo);
+    const key = await chat.key();
+    const file = `workspace/sessions/${key}.jsonl`;
+    const contents = () =>
+      stack
+        .read(file)
+        .trim()
+        .split("\n")
+        .map((text) => JSON.parse(text).content);
+    stack.write(file, line("user", "summarised") + line("user", "kept") + line("assistant", "ok"));
+    stack.write(`workspace/sessions/${key}.meta.json`, JSON.stringify({ key, skip: 1, count: 3, summary: "Owls." }));
+    await chat.ask("one");
+
+    const { out } = await json(["sessions", "compact", key, "no:such"]);
+    expect(out).toMatchObject({ compacted: [key], failed: [{ code: "unknown_session" }] });
+
+    await chat.ask("two");
+    await expect.poll(contents).toEqual(["kept", "ok", "one", "echo one", "two", "echo two"]);
+    expect(chat.requests.at(-1).messages[0].content).toContain("Owls.");
+  });
+
   it("replaces a session that Redis holds only with --force, and the next turn sees the import", async () => {
     const chat = stack.chat(echo);
     const { session_key } = await chat.ask("first");

@@ -16,7 +16,7 @@ const wholeNumbers = (text: string, earlier: number[] = []): number[] => [...ear
 
 export function addOperatorCommands(program: Command): void {
   program.commandsGroup("Operations:");
-  addSessions(program.command("sessions").description("list, show, import, export and delete sessions"));
+  addSessions(program.command("sessions").description("list, show, import, export, compact and delete sessions"));
   addDead(program.command("dead").description("list and replay the input that was refused"));
   program
     .command("doctor")
@@ -75,7 +75,13 @@ function addSessions(group: Command): void {
     .argument("<keys...>")
     .option(...FILES_ONLY_FLAG)
     .option(...JSON_FLAG)
-    .action(async (keys, options) => (await load()).remove(keys, options));
+    .action(async (keys, options) => (await load()).change("delete", keys, options));
+  group
+    .command("compact")
+    .description("drop summarised messages from the files")
+    .argument("<keys...>")
+    .option(...JSON_FLAG)
+    .action(async (keys, options) => (await load()).change("compact", keys, { ...options, filesOnly: true }));
 }
 
 function addDead(group: Command): void {

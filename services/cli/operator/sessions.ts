@@ -57,14 +57,20 @@ export function show(given: string, { json }: { json?: boolean }): Promise<void>
   });
 }
 
-export function remove(keys: string[], { filesOnly, json }: { filesOnly?: boolean; json?: boolean }): Promise<void> {
+const WORDS = { delete: ["Deleting", "Deleted"], compact: ["Compacting", "Compacted"] } as const;
+
+export function change(
+  action: keyof typeof WORDS,
+  keys: string[],
+  { filesOnly, json }: { filesOnly?: boolean; json?: boolean },
+): Promise<void> {
   return withSessions({ filesOnly, destructive: true }, (sessions) => {
     const changes = new SessionChanges(sessions);
     const run = async (given: string): Promise<string> => {
       const key = await sessions.resolve(given.trim());
-      await changes.delete(key);
+      await changes[action](key);
       return key;
     };
-    return runBatch({ words: ["Deleting", "Deleted", "session"], items: keys, nameOf: String, run, json });
+    return runBatch({ words: [...WORDS[action], "session"], items: keys, nameOf: String, run, json });
   });
 }
