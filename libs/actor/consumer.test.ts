@@ -1,5 +1,6 @@
 import { Queue } from "bullmq";
 import { expect, it, onTestFinished, vi } from "vitest";
+import { z } from "zod";
 import { silentLogger } from "#telemetry";
 import { transientKeys } from "../../test/support/redis-keys.ts";
 import { sharedStack } from "../../test/support/use-stack.ts";
@@ -17,7 +18,14 @@ it("keeps nothing of finished jobs, even of one that first failed", async () => 
   async function handle({ data }) {
     if (runs.push(data) === 1) throw new Error("not yet");
   }
-  const consumer = new Consumer<number>({ redis, log: silentLogger, slots: 32, lockMs: 30_000, handle });
+  const consumer = new Consumer<number>({
+    redis,
+    log: silentLogger,
+    schema: z.number(),
+    slots: 32,
+    lockMs: 30_000,
+    handle,
+  });
   onTestFinished(() => consumer.close());
   await consumer.serve("work");
   const queues = new Queues(redis);
@@ -29,15 +37,18 @@ it("keeps nothing of finished jobs, even of one that first failed", async () => 
   expect(await redis.xlen("krill:q:{work}:work:events")).toBeLessThan(300);
 });
 
-it("leaves a job of a newer format for another worker", async () => {
+it.each([
+  ["v2", 1],
+  ["v1", "not a number"],
+])("leaves a job that it cannot read for another worker: %s, %j", async (format, data) => {
   const { redis } = stack;
   const handle = vi.fn();
-  const consumer = new Consumer({ redis, log: silentLogger, slots: 1, lockMs: 30_000, handle });
+  const consumer = new Consumer({ redis, log: silentLogger, schema: z.number(), slots: 1, lockMs: 30_000, handle });
   onTestFinished(() => consumer.close());
-  await consumer.serve("newer");
-  const queue = new Queue("newer", queueOptions(redis, "newer"));
+  await consumer.serve(format);
+  const queue = new Queue(format, queueOptions(redis, format));
 
-  await queue.add("v2", "data", { jobId: "job" });
+  await queue.add(format, data, { jobId: "job" });
 
   await expect.poll(async () => (await queue.getJob("job"))?.attemptsStarted).toBeGreaterThan(1);
   expect(handle).not.toHaveBeenCalled();

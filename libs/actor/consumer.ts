@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Job, Worker } from "bullmq";
-import { errorText, KrillError } from "#protocol";
+import type { z } from "zod";
+import { checkStored, errorText, KrillError } from "#protocol";
 import type { Logger } from "#telemetry";
 import { JOB_FORMAT, queueOptions } from "./queues.ts";
 import type { RedisClient } from "./redis.ts";
@@ -22,6 +23,8 @@ export interface HeldJob<Data> {
 export interface ConsumerOptions<Data> {
   redis: RedisClient;
   log: Logger;
+  /** A job that does not fit is tried again later, like one of a newer format. */
+  schema: z.ZodType<Data>;
   slots: number;
   lockMs: number;
   /** If it throws, the job is tried again later, without limit. */
@@ -109,7 +112,7 @@ export class Consumer<Data> {
   }
 
   async #run(job: Job<Data>, token: string, slot: Promise<void>): Promise<void> {
-    const { handle, lockMs, log } = this.#options;
+    const { handle, schema, lockMs, log } = this.#options;
     await slot;
     let inSlot = true;
     const freeSlot = (): void => {
@@ -124,7 +127,8 @@ export class Consumer<Data> {
       } else if (job.name !== JOB_FORMAT) {
         throw new KrillError("format_too_new", `The job has format ${job.name}. Upgrade this worker to run it.`);
       } else {
-        await handle({ data: job.data, freeSlot, stillHeld, update: (data) => job.updateData(data) });
+        const data = checkStored(schema, job.data, "a job");
+        await handle({ data, freeSlot, stillHeld, update: (next) => job.updateData(next) });
         settled = job.moveToCompleted(undefined, token, false);
       }
     } catch (error) {

@@ -63,7 +63,7 @@ export class Queues {
   }
 
   /** The jobs that wait for their time. */
-  async delayed<Data>(name: string): Promise<{ data: Data; dueMs: number }[]> {
+  async delayed(name: string): Promise<{ data: unknown; dueMs: number }[]> {
     const jobs = await this.#queue(name).getDelayed();
     return jobs.filter(Boolean).map(({ data, timestamp, delay }) => ({ data, dueMs: timestamp + delay }));
   }

@@ -3,9 +3,6 @@ import { KrillError } from "#protocol";
 import type { RedisClient } from "./redis.ts";
 import { defineScript, type Script } from "./scripts.ts";
 
-/** The newest layout and record format that this build reads. `FORMAT` in the prelude is what it writes. */
-const FORMAT = 1;
-
 /** An activation job that is due. */
 export interface Wake {
   epoch: string;
@@ -37,6 +34,7 @@ export type Delivery = "delivered" | "duplicate" | "refused" | "not_awaited" | "
 
 export interface Acquired {
   name: "acquired";
+  format: number;
   fence: string;
   strikes: number;
   journal: string;
@@ -48,6 +46,7 @@ export interface Acquired {
 
 /** See commit.lua. */
 export interface Change {
+  format: number;
   taken: number[];
   dequeued: number;
   base?: number;
@@ -107,7 +106,9 @@ export class ActorStore {
   readonly #admit: Script<RawOutcome<Delivery>>;
   readonly #deliver: Script<RawOutcome<Delivery>>;
   readonly #acquire: Script<
-    RawOutcome<"stale"> | ["acquired", number, string, number, string, string, number, string[], string[]]
+    | RawOutcome<"stale">
+    | ["too_new", number]
+    | ["acquired", number, string, number, string, string, number, string[], string[]]
   >;
   readonly #commit: Script<["committed", string[]] | ["not_owner"]>;
   readonly #release: Script<RawOutcome<"released" | "mail" | "not_owner">>;
@@ -134,14 +135,22 @@ export class ActorStore {
     return toOutcome(await (isNewWork ? this.#admit : this.#deliver)(keysOf(actor), [letter, JSON.stringify(options)]));
   }
 
-  async acquire(actor: string, epoch: string, holder: string): Promise<Acquired | Outcome<"stale">> {
-    const result = await this.#acquire(keysOf(actor), [epoch, holder, randomUUID()]);
+  async acquire(
+    actor: string,
+    epoch: string,
+    holder: string,
+    newestFormat: number,
+  ): Promise<Acquired | Outcome<"stale">> {
+    const result = await this.#acquire(keysOf(actor), [epoch, holder, randomUUID(), newestFormat]);
     if (result[0] === "stale") return toOutcome(result);
-    const [name, format, fence, strikes, journal, outbox, skip, history, mailbox] = result;
-    if (format > FORMAT) {
-      throw new KrillError("format_too_new", `${actor} is stored in format ${format}. Upgrade this worker to read it.`);
+    if (result[0] === "too_new") {
+      throw new KrillError(
+        "format_too_new",
+        `${actor} is stored in format ${result[1]}. Upgrade this worker to read it.`,
+      );
     }
-    return { name, fence, strikes, journal, outbox, skip, history, mailbox };
+    const [name, format, fence, strikes, journal, outbox, skip, history, mailbox] = result;
+    return { name, format, fence, strikes, journal, outbox, skip, history, mailbox };
   }
 
   /** Returns the letters after the first `known`, or undefined if the lock is lost. Without a commit it only reads. */

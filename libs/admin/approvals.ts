@@ -2,7 +2,7 @@ import { z } from "zod";
 import { QUEUES } from "#actor";
 import { ApprovalRequest } from "#protocol";
 import type { Runtime } from "#service";
-import { type Post, parseJournal } from "#turn";
+import { Post, parseJournal } from "#turn";
 
 export const PendingApproval = ApprovalRequest.pick({
   approval_id: true,
@@ -19,10 +19,11 @@ export type PendingApproval = z.infer<typeof PendingApproval>;
 
 /** The calls that wait for a person, soonest to expire first. Each has a timer, so the timers are their index. */
 export async function pendingApprovals({ queues, store }: Runtime): Promise<PendingApproval[]> {
-  const timers = await queues.delayed<{ post?: Post }>(QUEUES.chores);
-  const pending = timers.map(async ({ data: { post }, dueMs }): Promise<PendingApproval[]> => {
+  const timers = await queues.delayed(QUEUES.chores);
+  const pending = timers.map(async ({ data, dueMs }): Promise<PendingApproval[]> => {
+    const post = Post.safeParse(Object(data).post).data;
     if (post?.letter.kind !== "approval" || !(await store.isAwaited(post.to, post.letter.id))) return [];
-    const { turn, origin } = parseJournal((await store.inspect(post.to))?.journal ?? "");
+    const { turn, origin } = parseJournal((await store.inspect(post.to))?.journal);
     const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
     if (!turn || !origin || stage?.kind !== "approval" || stage.id !== post.letter.id) return [];
     return [

@@ -30,7 +30,7 @@ export class SessionChanges {
     const journal = await this.#heldJournal(key);
     if (journal === undefined && !this.#shelfWith(key)) throw unknownSession(key);
     await this.#whileVacant(key, journal, async () => {
-      const homeAgent = parseJournal(journal ?? "").homeAgent;
+      const homeAgent = parseJournal(journal).homeAgent;
       // Its first write may be under way, and taking the files' lock waits for that.
       const home = homeAgent === undefined ? undefined : this.#sessions.shelfOf(homeAgent).dir;
       for (const { dir, files } of shelves) if (dir === home || filedUnder(dir, key, log)) await files.delete(key);
@@ -54,7 +54,7 @@ export class SessionChanges {
     };
     refuseIfTaken();
 
-    const present = parseJournal(journal ?? "").homeAgent ?? this.#shelfWith(key)?.agentId;
+    const present = parseJournal(journal).homeAgent ?? this.#shelfWith(key)?.agentId;
     const { files } = this.#sessions.shelfOf(
       agentId ?? present ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key)),
     );
@@ -80,7 +80,7 @@ export class SessionChanges {
     const { held, config, log } = this.#sessions;
     const queues = this.#queues;
     if (!held || !queues) return change();
-    if (parseJournal(journal ?? "").children.some(isActive)) throw busy(key);
+    if (parseJournal(journal).children.some(isActive)) throw busy(key);
 
     // A vacant actor has no holder to nudge.
     const post = new PostOffice({ ...held, queues, nudges: { send() {} }, shards: config.krill.shards, log });

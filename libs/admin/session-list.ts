@@ -2,7 +2,7 @@ import { setImmediate as yieldToLoop } from "node:timers/promises";
 import { z } from "zod";
 import type { Glance } from "#actor";
 import { FILES_PER_TICK } from "#archive";
-import { cutCodePoints, type SessionScope } from "#protocol";
+import { cutCodePoints, errorText, type SessionScope } from "#protocol";
 import { isWaiting, parseJournal } from "#turn";
 import { type Entry, SessionIndex } from "./session-index.ts";
 import type { Sessions } from "./sessions.ts";
@@ -53,8 +53,12 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
   };
 
   for await (const glance of sessions.held?.custodian.sessions() ?? []) {
-    const candidate = fromRedis(glance);
-    if (candidate) consider(candidate);
+    try {
+      const candidate = fromRedis(glance);
+      if (candidate) consider(candidate);
+    } catch (error) {
+      sessions.log.warn({ session: glance.actor, cause: errorText(error) }, "a session is listed from its files");
+    }
   }
 
   const entries = await index.entries(sessions, onProgress);

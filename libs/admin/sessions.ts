@@ -2,9 +2,8 @@ import { ActorStore, Custodian, type RedisClient } from "#actor";
 import { filedUnder, readFiled, type SessionCopy, type SessionFiles } from "#archive";
 import { type Config, resolveAgent } from "#config";
 import { KrillError, sessionToken } from "#protocol";
-import { Archives, encodeExtras } from "#service";
+import { Archives, snapshotOf } from "#service";
 import type { Logger } from "#telemetry";
-import { parseJournal } from "#turn";
 
 export interface Shelf {
   agentId: string;
@@ -52,20 +51,7 @@ export class Sessions {
   /** The finished turns of a session, from whichever tier is ahead. */
   async read(key: string): Promise<SessionCopy | undefined> {
     const unsaved = await this.held?.store.unsaved(sessionToken(key));
-    if (unsaved) {
-      const state = parseJournal(unsaved.journal);
-      return {
-        key,
-        messages: unsaved.messages.map((message) => JSON.parse(message)),
-        firstSeq: unsaved.first,
-        visibleFrom: unsaved.skip,
-        summary: state.summary,
-        replace: true,
-        scope: state.origin?.route.scope,
-        aliases: state.origin?.route.aliases ?? [],
-        extras: encodeExtras(state, unsaved.owner),
-      };
-    }
+    if (unsaved) return { ...snapshotOf(unsaved), key, replace: true };
     for (const { dir } of this.shelves) {
       const filed = filedUnder(dir, key, this.log);
       const copy = filed && (await readFiled(filed, this.log));

@@ -2,7 +2,16 @@ import type { Acquired, Commit, Rest } from "#actor";
 import { sessionToken } from "#routing";
 import { Doorbell, persist, type Runtime } from "#service";
 import { observeEvent } from "#telemetry";
-import { type Draft, type Letter, nextSideStep, parseJournal, Session, type SideStep } from "#turn";
+import {
+  type Draft,
+  type Letter,
+  nextSideStep,
+  parseHistory,
+  parseJournal,
+  parseMailbox,
+  Session,
+  type SideStep,
+} from "#turn";
 import type { Kit } from "./kit.ts";
 import { performEffects } from "./outbox.ts";
 
@@ -21,8 +30,6 @@ export interface ActivationHooks {
   /** The archive is behind. */
   edited(): void;
 }
-
-const parseLetters = (letters: string[]): Letter[] => letters.map((letter) => JSON.parse(letter));
 
 /** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
 export class Activation {
@@ -43,9 +50,10 @@ export class Activation {
     this.kit = kit;
     this.#fence = acquired.fence;
     this.#hooks = hooks;
-    const history = acquired.history.map((message) => JSON.parse(message));
-    this.session = new Session(actor, parseJournal(acquired.journal), history, acquired.skip, kit.world);
-    this.session.receive(parseLetters(acquired.mailbox));
+    const { journal, history, skip, format, mailbox } = acquired;
+    this.session = new Session(actor, parseJournal(journal), parseHistory(history), skip, kit.world);
+    this.session.format = format;
+    this.#receive(mailbox);
   }
 
   /**
@@ -56,7 +64,7 @@ export class Activation {
     const { session, runtime } = this;
     const draft = this.dirty ? session.takeDraft() : undefined;
     const commit = draft && this.#commitOf(draft);
-    const [number, known] = [this.#commits + 1, session.mailbox.length];
+    const [number, known] = [this.#commits + 1, session.known];
     if (commit) this.#commits++;
     this.dirty = false;
 
@@ -64,7 +72,7 @@ export class Activation {
       runtime.store.commit(session.actor, this.#fence, number, known, commit),
     );
     if (!letters) throw new Interruption("lock_lost");
-    session.receive(parseLetters(letters));
+    this.#receive(letters);
     if (draft) {
       this.#publish(draft.events);
       if (draft.edited) this.#hooks.edited();
@@ -137,7 +145,7 @@ export class Activation {
     if ((await this.commit()) && rest !== "scheduled") return false;
 
     const evictMs = Math.ceil(session.config.krill.idle_evict_sec * 1000);
-    const request = { known: session.mailbox.length, rest, evictMs, queue: runtime.post.queueOf(actor) };
+    const request = { known: session.known, rest, evictMs, queue: runtime.post.queueOf(actor) };
     const outcome = await persist(runtime.log, "release a session", () =>
       runtime.store.release(actor, this.#fence, request),
     );
@@ -150,12 +158,19 @@ export class Activation {
     return true;
   }
 
+  #receive(letters: string[]): void {
+    const { session, runtime } = this;
+    const report = (cause: string): void =>
+      runtime.log.error({ session: session.actor, cause }, "a mailbox item is left for a worker that can read it");
+    session.receive(parseMailbox(letters, report));
+  }
+
   #commitOf(draft: Draft): Commit {
     const { appended, effects, taken, dequeued, base, keep, awaiting, edited, cleared, progressed } = draft;
-    const { skip, settled, state } = this.session;
+    const { skip, settled, state, format } = this.session;
     const busy = state.turn !== undefined;
     return {
-      change: { taken, dequeued, base, keep, awaiting, edited, cleared, progressed, skip, settled, busy },
+      change: { taken, dequeued, base, keep, awaiting, edited, cleared, progressed, skip, settled, busy, format },
       journal: JSON.stringify(state),
       outbox: effects.length > 0 ? JSON.stringify(effects) : "",
       appended: appended.map((message) => JSON.stringify(message)),

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { UnsavedHistory } from "#actor";
 import { errorCode, errorText } from "#protocol";
 import { sessionToken } from "#routing";
-import { encodeExtras, persist, type Reloadable, type Runtime } from "#service";
+import { persist, type Reloadable, type Runtime, snapshotOf } from "#service";
 import { observeEvent } from "#telemetry";
 import { emit, parseJournal, Session } from "#turn";
 import type { Kit } from "./kit.ts";
@@ -57,7 +57,7 @@ export class Archiver {
   async #save(actor: string): Promise<boolean> {
     const { store, archives, log } = this.#runtime;
     const { config } = this.#kits.current.settings;
-    const { key, homeAgent } = parseJournal((await store.unsaved(actor, { messages: false }))?.journal ?? "");
+    const { key, homeAgent } = parseJournal((await store.unsaved(actor, { messages: false }))?.journal);
     if (homeAgent === undefined) return false;
 
     let saved: UnsavedHistory | undefined;
@@ -65,18 +65,7 @@ export class Archiver {
       // Read under the files' lock, so that an older snapshot can never be written over a newer one.
       await archives.of(config, homeAgent).save(key, async () => {
         saved = await store.unsaved(actor);
-        if (!saved) return undefined;
-        const state = parseJournal(saved.journal);
-        return {
-          messages: saved.messages.map((message) => JSON.parse(message)),
-          firstSeq: saved.first,
-          visibleFrom: saved.skip,
-          summary: state.summary,
-          replace: saved.replace,
-          scope: state.origin?.route.scope,
-          aliases: state.origin?.route.aliases ?? [],
-          extras: encodeExtras(state, saved.owner),
-        };
+        return saved && snapshotOf(saved);
       });
     } catch (error) {
       // This process was frozen. The write is tried again, and the operator has nothing to mend.
@@ -103,7 +92,7 @@ export class Archiver {
   async #announce(actor: string, Message: string): Promise<void> {
     const { store, bus } = this.#runtime;
     const { world, hooks } = this.#kits.current;
-    const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal ?? ""), [], 0, world);
+    const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal), [], 0, world);
     if (session.state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
     for (const { root, event, trace } of session.draft.events) {
       observeEvent(event, trace);

@@ -1,11 +1,11 @@
 import { type Acquired, type Consumer, type HeldJob, QUEUES, Slots } from "#actor";
-import { type ActivationJob, persist, Reloadable, type Runtime, type Service } from "#service";
-import { isSubTurn, nextStep, redispatch } from "#turn";
+import { ActivationJob, persist, Reloadable, type Runtime, type Service } from "#service";
+import { isSubTurn, NEWEST_FORMAT, nextStep, parseOutbox, redispatch } from "#turn";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
 import { type Kit, openKit } from "./kit.ts";
 import { giveUp, performStep, runLoop } from "./loop.ts";
-import { type Chore, deliverPost, performEffects } from "./outbox.ts";
+import { Chore, deliverPost, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
 
 /** Workers that may be lost on one step before its turn is ended. */
@@ -35,9 +35,9 @@ export class Engine implements Service {
     this.#runtime = runtime;
     this.#kits = kits;
     this.#archiver = new Archiver(runtime, kits);
-    this.#turns = runtime.consumer(slots, (job) => this.#activate(job, true));
-    this.#urgent = runtime.consumer(QUICK_SLOTS, (job) => this.#activate(job, false));
-    this.#chores = runtime.consumer(QUICK_SLOTS, (job) => this.#doChore(job));
+    this.#turns = runtime.consumer(ActivationJob, slots, (job) => this.#activate(job, true));
+    this.#urgent = runtime.consumer(ActivationJob, QUICK_SLOTS, (job) => this.#activate(job, false));
+    this.#chores = runtime.consumer(Chore, QUICK_SLOTS, (job) => this.#doChore(job));
     this.#summarySlots = new Slots(slots);
     runtime.fleet.active = () => this.#turns.busy;
   }
@@ -69,7 +69,7 @@ export class Engine implements Service {
 
     await settings.steady;
     for (;;) {
-      const acquired = await persist(log, "take a session", () => store.acquire(actor, epoch, id));
+      const acquired = await persist(log, "take a session", () => store.acquire(actor, epoch, id, NEWEST_FORMAT));
       // An earlier run of this job may have died with a write still due.
       if (acquired.name === "stale" || acquired.strikes > 0) save();
       if (acquired.name === "stale") {
@@ -91,7 +91,7 @@ export class Engine implements Service {
     const { session } = activation;
     const stopListening = runtime.nudges.on(actor, activation.doorbell.ring);
     try {
-      await performEffects(runtime, acquired.outbox ? JSON.parse(acquired.outbox) : redispatch(session));
+      await performEffects(runtime, acquired.outbox ? parseOutbox(acquired.outbox) : redispatch(session));
       if (acquired.strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
       if (acquired.strikes > MAX_STRIKES) {
         giveUp(session, WORKER_LOST, nextStep(session));

@@ -1,11 +1,14 @@
+import { z } from "zod";
 import { QUEUES } from "#actor";
 import { EVERYONE, giveSpawnAnswer, persist, type Runtime } from "#service";
-import { awaitsTimer, type Effect, type Post, parseJournal } from "#turn";
+import { awaitsTimer, type Effect, Post, parseJournal } from "#turn";
 
-export type Chore =
-  | { kind: "timer"; post: Post }
-  | { kind: "summarize"; actor: string; generation: number }
-  | { kind: "archive"; actor: string };
+export const Chore = z.discriminatedUnion("kind", [
+  z.object({ kind: z.literal("timer"), post: Post }),
+  z.object({ kind: z.literal("summarize"), actor: z.string(), generation: z.number() }),
+  z.object({ kind: z.literal("archive"), actor: z.string() }),
+]);
+export type Chore = z.infer<typeof Chore>;
 
 export async function deliverPost({ post }: Runtime, { to, letter, id, answers }: Post): Promise<void> {
   await post.deliver(to, letter, { id, answers });
@@ -49,7 +52,7 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
 /** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
 async function setTimer(runtime: Runtime, { timer, at, post }: Extract<Effect, { kind: "set_timer" }>): Promise<void> {
   await addChore(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
-  const state = parseJournal((await runtime.store.inspect(post.to))?.journal ?? "");
+  const state = parseJournal((await runtime.store.inspect(post.to))?.journal);
   if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
 }
 

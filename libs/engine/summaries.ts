@@ -2,7 +2,7 @@ import { resolveAgent, resolveModels } from "#config";
 import { historyTokens, needsSummary, summarize } from "#context";
 import type { ModelLimits } from "#provider";
 import type { Runtime } from "#service";
-import { earlierContext, isWithheld, keepsHistory, parseJournal, Session } from "#turn";
+import { earlierContext, isWithheld, keepsHistory, parseHistory, parseJournal, Session } from "#turn";
 import type { Activation } from "./activation.ts";
 import type { Kit } from "./kit.ts";
 import { sessionModel } from "./model-choice.ts";
@@ -37,16 +37,10 @@ export function requestSummaryIfDue(activation: Activation): void {
 /** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */
 export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, generation: number): Promise<void> {
   const stored = await runtime.store.inspect(actor, { history: true });
-  const state = parseJournal(stored?.journal ?? "");
+  const state = parseJournal(stored?.journal);
   if (!stored || !state.origin || state.generation !== generation) return;
 
-  const session = new Session(
-    actor,
-    state,
-    stored.history.map((message) => JSON.parse(message)),
-    stored.skip,
-    kit.world,
-  );
+  const session = new Session(actor, state, parseHistory(stored.history), stored.skip, kit.world);
   const { config, skip } = session;
   const { agentId } = state.origin.route;
   const { temperature, llm_retry_backoff_secs } = config.agents.defaults;

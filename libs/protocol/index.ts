@@ -7,6 +7,7 @@ export * from "./inbound.ts";
 export * from "./json.ts";
 export * from "./outbound.ts";
 export * from "./session-key.ts";
+export * from "./stored.ts";
 export * from "./subjects.ts";
 export * from "./subturn.ts";
 export * from "./text.ts";

@@ -1,7 +1,10 @@
-import { SessionFiles } from "#archive";
+import type { z } from "zod";
+import type { UnsavedHistory } from "#actor";
+import { SessionFiles, type Snapshot } from "#archive";
 import { type Config, listAgents, resolveAgent } from "#config";
+import { parseStored } from "#protocol";
 import type { Logger } from "#telemetry";
-import type { Origin, Preferences, SessionState } from "#turn";
+import { Origin, Preferences, parseHistory, parseJournal } from "#turn";
 
 /** What Krill keeps in a session's metadata file besides PicoClaw's fields. */
 export interface Extras {
@@ -10,23 +13,40 @@ export interface Extras {
   preferences: Preferences;
 }
 
-export function encodeExtras({ origin, preferences }: SessionState, owner: string): Record<string, string> {
-  return {
+/** What the files should hold of a session in Redis. */
+export function snapshotOf({ journal, messages, first, skip, replace, owner }: UnsavedHistory): Snapshot {
+  const { summary, origin, preferences } = parseJournal(journal);
+  const extras = {
     owner,
     preferences: JSON.stringify(preferences),
     ...(origin && { origin: JSON.stringify({ context: origin.context, route: origin.route }) }),
   };
+  const { scope, aliases = [] } = origin?.route ?? {};
+  return {
+    messages: parseHistory(messages),
+    firstSeq: first,
+    visibleFrom: skip,
+    summary,
+    replace,
+    scope,
+    aliases,
+    extras,
+  };
 }
 
 export function decodeExtras({ owner, origin, preferences }: Record<string, string>): Extras {
-  const parse = <T>(json = ""): T | undefined => {
+  const parse = <T>(schema: z.ZodType<T>, json = ""): T | undefined => {
     try {
-      return JSON.parse(json) ?? undefined;
+      return parseStored(schema, json, "a session's settings");
     } catch {
       return undefined; // A person edited the file. The messages matter more than these settings.
     }
   };
-  return { owner: owner || undefined, origin: parse(origin), preferences: parse<Preferences>(preferences) ?? {} };
+  return {
+    owner: owner || undefined,
+    origin: parse(Origin, origin),
+    preferences: parse(Preferences, preferences) ?? {},
+  };
 }
 
 /** The agents' session folders. Agents may share one. */

@@ -1,6 +1,9 @@
 import { hostname } from "node:os";
+import { z } from "zod";
 import type { RedisClient } from "#actor";
 import type { Nudges } from "#bus";
+import { KrillError, parseStored } from "#protocol";
+import { CAPABILITIES, type Capability, FIRST_CAPABILITIES } from "./capabilities.ts";
 
 export const EVERYONE = "all";
 export const HEARTBEAT_MS = 3000;
@@ -9,26 +12,29 @@ const MEMBERS = "krill:{fleet}:members";
 const CONFIG_REVISION = "krill:{fleet}:config-revision";
 const RELOAD = "reload";
 
-export interface Member {
-  id: string;
-  service: string;
-  host: string;
-  pid: number;
-  startedAt: number;
-  seenAt: number;
+export const Member = z.object({
+  id: z.string(),
+  service: z.string(),
+  host: z.string(),
+  pid: z.number(),
+  startedAt: z.number(),
+  seenAt: z.number(),
   /** Jobs or messages in hand. */
-  active: number;
-}
+  active: z.number(),
+  /** See capabilities.ts. Krill 0.1.0 does not say. */
+  supports: z.array(z.string()).optional(),
+});
+export type Member = z.infer<typeof Member>;
 
 /** Those that have missed three beats are struck off. */
 export async function livingMembers(redis: RedisClient): Promise<Member[]> {
-  const all = (await redis.hvals(MEMBERS)).map((json): Member => JSON.parse(json));
+  const all = (await redis.hvals(MEMBERS)).map((json) => parseStored(Member, json, "a member of the fleet"));
   const dead = all.filter(({ seenAt }) => seenAt < Date.now() - 3 * HEARTBEAT_MS);
   if (dead.length > 0) await redis.hdel(MEMBERS, ...dead.map(({ id }) => id));
   return all.filter((member) => !dead.includes(member));
 }
 
-/** What the processes of a deployment know of each other: who is alive, and whether the config was reloaded. */
+/** What the processes of a deployment know of each other: who is alive, what each supports, and whether the config was reloaded. */
 export class Fleet {
   /** Set by the service, for the heartbeat to report. */
   active: () => number = () => 0;
@@ -40,7 +46,7 @@ export class Fleet {
   constructor(redis: RedisClient, nudges: Nudges, id: string, service: string) {
     this.#redis = redis;
     this.#nudges = nudges;
-    this.#self = { id, service, host: hostname(), pid: process.pid, startedAt: Date.now() };
+    this.#self = { id, service, host: hostname(), pid: process.pid, startedAt: Date.now(), supports: CAPABILITIES };
   }
 
   /** Starts the heartbeat. `reload` runs when any process asks for one, at once or at the next beat. */
@@ -51,14 +57,16 @@ export class Fleet {
       if (latest !== null && latest !== revision) reload();
       revision = latest;
     };
-    const beat = (): void => {
+    const beat = async (): Promise<void> => {
       if (this.#redis.status !== "ready") return;
       const member: Member = { ...this.#self, seenAt: Date.now(), active: this.active() };
-      Promise.all([this.#redis.hset(MEMBERS, member.id, JSON.stringify(member)), checkRevision()]).catch(() => {});
+      await Promise.all([this.#redis.hset(MEMBERS, member.id, JSON.stringify(member)), checkRevision()]).catch(
+        () => {},
+      );
     };
     this.#nudges.on(RELOAD, () => void checkRevision().catch(() => {}));
     await this.members().catch(() => {});
-    beat();
+    await beat(); // Before this process takes work, so that the others already hold back what it cannot read.
     this.#heartbeat = setInterval(beat, HEARTBEAT_MS);
   }
 
@@ -69,6 +77,25 @@ export class Fleet {
 
   members(): Promise<Member[]> {
     return livingMembers(this.#redis);
+  }
+
+  /** Ask before writing a new format or kind of letter, and write the old one while the answer is no. */
+  async allSupport(capability: Capability): Promise<boolean> {
+    return (await this.#lacking(capability)).length === 0;
+  }
+
+  /** For a feature that an older process would undermine. Call it at start-up and at each reload. */
+  async requireSupport(capability: Capability, feature: string): Promise<void> {
+    const older = (await this.#lacking(capability)).map(
+      ({ service, host, pid }) => `${service} (pid ${pid} on ${host})`,
+    );
+    if (older.length === 0) return;
+    const message = `${feature} cannot be used beside an older Krill. First upgrade or stop ${older.join(", ")}.`;
+    throw new KrillError("older_member", message);
+  }
+
+  async #lacking(capability: Capability): Promise<Member[]> {
+    return (await this.members()).filter(({ supports = FIRST_CAPABILITIES }) => !supports.includes(capability));
   }
 
   async leave(): Promise<void> {

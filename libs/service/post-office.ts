@@ -1,13 +1,15 @@
+import { z } from "zod";
 import { type ActorStore, type Delivery, type DeliveryOptions, type Outcome, QUEUES, type Queues } from "#actor";
 import type { Nudges } from "#bus";
 import type { Logger } from "#telemetry";
 import { isSubTurn, type Letter, originOf } from "#turn";
 import { persist } from "./persist.ts";
 
-export interface ActivationJob {
-  actor: string;
-  epoch: string;
-}
+export const ActivationJob = z.object({
+  actor: z.string(),
+  epoch: z.string(),
+});
+export type ActivationJob = z.infer<typeof ActivationJob>;
 
 export type PostOptions = Omit<DeliveryOptions, "queue" | "urgent" | "create">;
 

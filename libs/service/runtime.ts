@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import type { z } from "zod";
 import {
   ActorStore,
   Consumer,
@@ -43,7 +44,7 @@ export interface Runtime extends ProcessContext {
   fleet: Fleet;
   archives: Archives;
   counters: Counters;
-  consumer<Data>(slots: number, handle: ConsumerOptions<Data>["handle"]): Consumer<Data>;
+  consumer<Data>(schema: z.ZodType<Data>, slots: number, handle: ConsumerOptions<Data>["handle"]): Consumer<Data>;
   close(): Promise<void>;
 }
 
@@ -82,7 +83,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     post: new PostOffice({ store, queues, nudges, shards, log }),
     archives: new Archives(log),
     counters: new Counters(redis),
-    consumer: (slots, handle) => new Consumer({ redis, log, slots, handle, lockMs: lock_sec * 1000 }),
+    consumer: (schema, slots, handle) => new Consumer({ redis, log, schema, slots, handle, lockMs: lock_sec * 1000 }),
     async close(): Promise<void> {
       await fleet.leave();
       bus.flushEvents();

@@ -1,4 +1,4 @@
-import type { ToolResult } from "#protocol";
+import { parseStored, ToolResult } from "#protocol";
 import { EVERYONE } from "./fleet.ts";
 import type { Runtime } from "./runtime.ts";
 
@@ -14,5 +14,5 @@ export async function giveSpawnAnswer({ redis, nudges }: Runtime, request: strin
 
 export async function findSpawnAnswer({ redis }: Runtime, request: string): Promise<ToolResult | undefined> {
   const json = await redis.get(keyOf(request));
-  return json === null ? undefined : JSON.parse(json);
+  return json === null ? undefined : parseStored(ToolResult, json, "a SubTurn's result");
 }

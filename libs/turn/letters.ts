@@ -1,74 +1,110 @@
-import type { InboundContext, Route, SteeringMode, SubTurnConfig, ToolResult, Usage } from "#protocol";
-import type { Command } from "./commands.ts";
+import { z } from "zod";
+import { InboundContext, Route, SteeringMode, SubTurnConfig, ToolResult, Usage } from "#protocol";
+import { Command } from "./commands.ts";
 
 /** The chat that an answer goes to. In a SubTurn, `route.sessionKey` is still the root session's. */
-export interface Origin {
-  context: InboundContext;
-  route: Route;
-  metadata?: unknown;
-  stream?: boolean;
+export const Origin = z.object({
+  context: InboundContext,
+  route: Route,
+  metadata: z.unknown().optional(),
+  stream: z.boolean().optional(),
   /** W3C `traceparent` of the work that caused this. */
-  trace?: string;
-}
+  trace: z.string().optional(),
+});
+export type Origin = z.infer<typeof Origin>;
 
 /** All that a SubTurn is told. */
-export interface Task {
-  id: string;
-  parent: string;
-  parentTurnId: string;
-  depth: number;
-  origin: Origin;
-  config: SubTurnConfig;
-  timeoutMs: number;
+export const Task = z.object({
+  id: z.string(),
+  parent: z.string(),
+  parentTurnId: z.string(),
+  depth: z.number(),
+  origin: Origin,
+  config: SubTurnConfig,
+  timeoutMs: z.number(),
   /** 0 is no limit. */
-  tokenLimit: number;
-}
+  tokenLimit: z.number(),
+});
+export type Task = z.infer<typeof Task>;
 
-export interface ChildOutcome {
-  status: "completed" | "failed" | "canceled";
+export const ChildOutcome = z.object({
+  status: z.enum(["completed", "failed", "canceled"]),
   /** The answer, or what went wrong. */
-  text: string;
-  code?: string;
-}
+  text: z.string(),
+  code: z.string().optional(),
+});
+export type ChildOutcome = z.infer<typeof ChildOutcome>;
 
-export interface MessageLetter {
-  kind: "message";
-  id: string;
+export const MessageLetter = z.object({
+  kind: z.literal("message"),
+  id: z.string(),
   /** `steer` came by the control verb and starts no turn. `system` is a late result: it steers none and needs no answer. */
-  source: "chat" | "steer" | "system";
-  content: string;
-  media: string[];
-  origin: Origin;
-}
+  source: z.enum(["chat", "steer", "system"]),
+  content: z.string(),
+  media: z.array(z.string()),
+  origin: Origin,
+});
+export type MessageLetter = z.infer<typeof MessageLetter>;
 
-export interface CommandLetter {
-  kind: "command";
-  id: string;
-  command: Command;
-  media: string[];
-  origin: Origin;
-}
+export const CommandLetter = z.object({
+  kind: z.literal("command"),
+  id: z.string(),
+  command: Command,
+  media: z.array(z.string()),
+  origin: Origin,
+});
+export type CommandLetter = z.infer<typeof CommandLetter>;
 
 /** Letters that are read as soon as they are seen, ahead of any messages. */
-export type Signal =
-  | { kind: "continue"; origin: Origin }
-  | { kind: "interrupt"; hint: string }
-  | { kind: "abort"; stop?: { id: string; origin: Origin } }
-  | { kind: "steering_mode"; mode: SteeringMode; origin: Origin }
-  | { kind: "tool_result"; call: string; result: ToolResult; durationMs: number }
-  | { kind: "late_result"; tool: string; result: ToolResult; origin: Origin; turnId: string }
-  | { kind: "approval"; id: string; approved: boolean; reason: string }
-  | { kind: "summary"; generation: number; upTo: number; summary: string; omittedOversized: boolean; tokens: number }
-  | { kind: "spawn"; call: string; request: string; number: number; config: SubTurnConfig }
-  | { kind: "task"; task: Task }
-  | { kind: "task_timeout" }
-  | { kind: "parent_finished" }
-  | { kind: "slot_timeout"; child: string }
-  | { kind: "child_ended"; child: string; outcome: ChildOutcome; usage: Usage; lingers: boolean }
-  | { kind: "child_gone"; child: string };
+export const Signal = z.discriminatedUnion("kind", [
+  z.object({ kind: z.literal("continue"), origin: Origin }),
+  z.object({ kind: z.literal("interrupt"), hint: z.string() }),
+  z.object({ kind: z.literal("abort"), stop: z.object({ id: z.string(), origin: Origin }).optional() }),
+  z.object({ kind: z.literal("steering_mode"), mode: SteeringMode, origin: Origin }),
+  z.object({ kind: z.literal("tool_result"), call: z.string(), result: ToolResult, durationMs: z.number() }),
+  z.object({
+    kind: z.literal("late_result"),
+    tool: z.string(),
+    result: ToolResult,
+    origin: Origin,
+    turnId: z.string(),
+  }),
+  z.object({ kind: z.literal("approval"), id: z.string(), approved: z.boolean(), reason: z.string() }),
+  z.object({
+    kind: z.literal("summary"),
+    generation: z.number(),
+    upTo: z.number(),
+    summary: z.string(),
+    omittedOversized: z.boolean(),
+    tokens: z.number(),
+  }),
+  z.object({
+    kind: z.literal("spawn"),
+    call: z.string(),
+    request: z.string(),
+    number: z.number(),
+    config: SubTurnConfig,
+  }),
+  z.object({ kind: z.literal("task"), task: Task }),
+  z.object({ kind: z.literal("task_timeout") }),
+  z.object({ kind: z.literal("parent_finished") }),
+  z.object({ kind: z.literal("slot_timeout"), child: z.string() }),
+  z.object({
+    kind: z.literal("child_ended"),
+    child: z.string(),
+    outcome: ChildOutcome,
+    usage: Usage,
+    lingers: z.boolean(),
+  }),
+  z.object({ kind: z.literal("child_gone"), child: z.string() }),
+]);
+export type Signal = z.infer<typeof Signal>;
 
 /** Anything in a mailbox. Redis adds `duringTurn` to what arrives while a turn is open. */
-export type Letter = (MessageLetter | CommandLetter | Signal) & { duringTurn?: true };
+export const Letter = z
+  .discriminatedUnion("kind", [MessageLetter, CommandLetter, Signal])
+  .and(z.object({ duringTurn: z.literal(true).optional() }));
+export type Letter = z.infer<typeof Letter>;
 
 /** A letter that waits its turn. */
 export type Queued = Extract<Letter, { kind: "message" | "command" }>;

@@ -50,10 +50,13 @@ export class Session {
   readonly actor: string;
   readonly state: SessionState;
   readonly world: Surroundings;
+  /** Written at each commit. Raise it before storing what an older build would misread; see `Fleet.allSupport`. */
+  format = 1;
   draft = emptyDraft();
   #history: readonly ChatMessage[];
   #skip: number;
-  #stored: Letter[] = [];
+  /** The mailbox as of the last commit, with gaps for the letters that this build cannot read. */
+  #stored: (Letter | undefined)[] = [];
   #mailbox: readonly Letter[] = [];
 
   constructor(actor: string, state: SessionState, history: ChatMessage[], skip: number, world: Surroundings) {
@@ -86,6 +89,11 @@ export class Session {
     return this.#mailbox;
   }
 
+  /** How many letters Redis is known to hold, once the draft is committed. */
+  get known(): number {
+    return this.#mailbox.length + this.#stored.filter((letter) => !letter).length;
+  }
+
   get isSubTurn(): boolean {
     return isSubTurn(this.actor);
   }
@@ -116,10 +124,9 @@ export class Session {
     return this.state.origin;
   }
 
-  receive(letters: Letter[]): void {
-    if (letters.length === 0) return;
+  receive(letters: (Letter | undefined)[]): void {
     this.#stored = [...this.#stored, ...letters];
-    this.#mailbox = [...this.#mailbox, ...letters];
+    this.#mailbox = [...this.#mailbox, ...letters.filter((letter) => letter !== undefined)];
   }
 
   take(letter: Letter): void {
@@ -162,7 +169,7 @@ export class Session {
   takeDraft(): Draft {
     const { draft } = this;
     this.draft = emptyDraft();
-    this.#stored = [...this.#mailbox];
+    this.#stored = this.#stored.filter((letter) => !letter || this.#mailbox.includes(letter));
     return draft;
   }
 }

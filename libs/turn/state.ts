@@ -1,135 +1,161 @@
-import type { Attachment, ModelReply, NativeReply, SteeringMode, ToolCall, ToolResult, Usage } from "#protocol";
-import type { Invocation } from "./effects.ts";
-import type { ChildOutcome, Origin, Task } from "./letters.ts";
+import { z } from "zod";
+import { Attachment, ModelReply, NativeReply, SteeringMode, ToolCall, ToolResult, Usage } from "#protocol";
+import { Invocation } from "./effects.ts";
+import { ChildOutcome, Origin, Task } from "./letters.ts";
 
 /** How far the first call of a batch has come. */
-export type CallStage =
-  | { kind: "new" }
+export const CallStage = z.discriminatedUnion("kind", [
+  z.object({ kind: z.literal("new") }),
   /** A `before_tool` hook is being asked. It may act, so after a crash it is not asked again. */
-  | { kind: "screening" }
-  | { kind: "screened"; invocation: Invocation }
-  | { kind: "approval"; invocation: Invocation; id: string }
-  | { kind: "cleared"; invocation: Invocation }
-  | { kind: "running"; invocation: Invocation; call: string }
-  | { kind: "child"; invocation: Invocation; child: string; since: number }
-  | { kind: "ran"; invocation: Invocation; result: ToolResult; durationMs: number; byHook?: true };
+  z.object({ kind: z.literal("screening") }),
+  z.object({ kind: z.literal("screened"), invocation: Invocation }),
+  z.object({ kind: z.literal("approval"), invocation: Invocation, id: z.string() }),
+  z.object({ kind: z.literal("cleared"), invocation: Invocation }),
+  z.object({ kind: z.literal("running"), invocation: Invocation, call: z.string() }),
+  z.object({ kind: z.literal("child"), invocation: Invocation, child: z.string(), since: z.number() }),
+  z.object({
+    kind: z.literal("ran"),
+    invocation: Invocation,
+    result: ToolResult,
+    durationMs: z.number(),
+    byHook: z.literal(true).optional(),
+  }),
+]);
+export type CallStage = z.infer<typeof CallStage>;
 
-export interface Batch {
-  kind: "tools";
+export const Batch = z.object({
+  kind: z.literal("tools"),
   /** The calls that have no result yet. */
-  calls: ToolCall[];
-  stage: CallStage;
+  calls: z.array(ToolCall),
+  stage: CallStage,
   /** The reply ran into the output limit. */
-  truncated: boolean;
+  truncated: z.boolean(),
   /** What went to the user, for as long as every call so far has set `response_handled`. */
-  delivered?: Attachment[];
-}
+  delivered: z.array(Attachment).optional(),
+});
+export type Batch = z.infer<typeof Batch>;
 
-export type Phase =
-  | { kind: "poll"; skipSteering?: true }
-  | { kind: "model" }
-  | { kind: "replied"; reply: ModelReply; model: string; terminal: boolean; native?: NativeReply }
+export const Phase = z.discriminatedUnion("kind", [
+  z.object({ kind: z.literal("poll"), skipSteering: z.literal(true).optional() }),
+  z.object({ kind: z.literal("model") }),
+  z.object({
+    kind: z.literal("replied"),
+    reply: ModelReply,
+    model: z.string(),
+    terminal: z.boolean(),
+    native: NativeReply.optional(),
+  }),
   /** A last look for SubTurn results before the answer is sent. */
-  | { kind: "answered"; content: string }
-  | Batch;
+  z.object({ kind: z.literal("answered"), content: z.string() }),
+  Batch,
+]);
+export type Phase = z.infer<typeof Phase>;
 
-export interface Turn {
-  id: string;
-  phase: Phase;
-  startedAt: number;
+export const Turn = z.object({
+  id: z.string(),
+  phase: Phase,
+  startedAt: z.number(),
   /** Sequence number of its first message; an abort rolls back to here. */
-  start: number;
+  start: z.number(),
   /** Ids of the messages that its final reply will answer. */
-  answers: string[];
-  userMessage: string;
+  answers: z.array(z.string()),
+  userMessage: z.string(),
   /** Model replies so far, and requests made for them. */
-  iteration: number;
-  attempts: number;
-  usage: Usage;
-  interrupt?: { hint: string };
-  retries: { empty: number; truncated: number; overflow: number; invalidCall?: number };
+  iteration: z.number(),
+  attempts: z.number(),
+  usage: Usage,
+  interrupt: z.object({ hint: z.string() }).optional(),
+  retries: z.object({
+    empty: z.number(),
+    truncated: z.number(),
+    overflow: z.number(),
+    invalidCall: z.number().optional(),
+  }),
   /** Set after an overflow: the most history tokens that a request may hold. */
-  squeeze?: number;
+  squeeze: z.number().optional(),
   /** Set after a refusal: earlier messages from here on are left out, to learn whether they are the cause. */
-  suspectFrom?: number;
+  suspectFrom: z.number().optional(),
   /** The provider took a request without those. If it refuses the whole one again, they stay out. */
-  confirmFrom?: number;
+  confirmFrom: z.number().optional(),
   /** Why the provider refused the model's last tool call. The next request tells the model. */
-  correction?: string;
+  correction: z.string().optional(),
   /** The entry that gave the latest reply, and whether that was cut short. */
-  model?: string;
-  truncated?: boolean;
-  lightModel?: string;
-  skills: string[];
+  model: z.string().optional(),
+  truncated: z.boolean().optional(),
+  lightModel: z.string().optional(),
+  skills: z.array(z.string()),
   /** Hidden tools that a search found, with the tool rounds each has left. */
-  revealed: Record<string, number>;
-  /** Images from tools, as format 1 kept them. They are now stored with their results. */
-  images: string[];
+  revealed: z.record(z.string(), z.number()),
+  /** Images from tools, as Krill 0.1.0 kept them. They are now stored with their results. */
+  images: z.array(z.string()),
   /** SubTurn results that wait for the next poll. */
-  results: { text: string; followUp?: string }[];
+  results: z.array(z.object({ text: z.string(), followUp: z.string().optional() })),
   /** Hashes of what the `message` tool wrote to this chat. */
-  said: string[];
+  said: z.array(z.string()),
   /** Queued messages whose arrival has been emitted. */
-  announced: string[];
-  lastFeedback?: string;
-  executions: { name: string; success: boolean; error_summary?: string }[];
-}
+  announced: z.array(z.string()),
+  lastFeedback: z.string().optional(),
+  executions: z.array(z.object({ name: z.string(), success: z.boolean(), error_summary: z.string().optional() })),
+});
+export type Turn = z.infer<typeof Turn>;
 
-export interface Child {
-  id: string;
-  status: "queued" | "running" | ChildOutcome["status"];
+export const Child = z.object({
+  id: z.string(),
+  status: z.enum(["queued", "running", ...ChildOutcome.shape.status.options]),
   /** Who hears of its end: nobody at once, the tool call that blocks on it, or a tool in an executor. */
-  waiter: { kind: "spawn" | "subagent" | "delegate" } | { kind: "executor"; request: string };
-  parentTurnId: string;
+  waiter: z.discriminatedUnion("kind", [
+    z.object({ kind: z.enum(["spawn", "subagent", "delegate"]) }),
+    z.object({ kind: z.literal("executor"), request: z.string() }),
+  ]),
+  parentTurnId: z.string(),
   /** `<channel>:<chat_id>` of the turn that started it. */
-  chat: string;
-  agentId: string;
-  label: string;
-  prompt: string;
-  startedAt: number;
+  chat: z.string(),
+  agentId: z.string(),
+  label: z.string(),
+  prompt: z.string(),
+  startedAt: z.number(),
   /** Kept until it ends. */
-  task?: Task;
-  result?: string;
+  task: Task.optional(),
+  result: z.string().optional(),
   /** It has ended, but SubTurns of its own still run, and an abort must reach them through it. */
-  lingers?: boolean;
-}
+  lingers: z.boolean().optional(),
+});
+export type Child = z.infer<typeof Child>;
 
 /** What a session remembers besides its messages. The archive keeps it across eviction. */
-export interface Preferences {
-  steeringMode?: SteeringMode;
-  model?: string;
-  armedSkill?: string;
-  spent?: { day: string; tokens: number };
+export const Preferences = z.object({
+  steeringMode: SteeringMode.optional(),
+  model: z.string().optional(),
+  armedSkill: z.string().optional(),
+  spent: z.object({ day: z.string(), tokens: z.number() }).optional(),
   /** Ranges of sequence numbers, end excluded, that the provider refuses to be shown. */
-  withheld?: [number, number][];
+  withheld: z.array(z.tuple([z.number(), z.number()])).optional(),
   /** The hash of a summary that the provider refuses. */
-  withheldSummary?: string;
+  withheldSummary: z.string().optional(),
   /** Where the present run of rejected turns began. */
-  rejectedFrom?: number;
-}
+  rejectedFrom: z.number().optional(),
+});
+export type Preferences = z.infer<typeof Preferences>;
 
 /** The journal: everything about an actor except its history and its mailbox. */
-export interface SessionState {
-  key: string;
+export const SessionState = z.object({
+  key: z.string(),
   /** Whose archive holds it. Unset until it is loaded from there. */
-  homeAgent?: string;
+  homeAgent: z.string().optional(),
   /** The chat of the open turn, or of the latest. */
-  origin?: Origin;
-  summary: string;
+  origin: Origin.optional(),
+  summary: z.string(),
   /** Rises when the summary is replaced or cleared, which outdates any summary being written. */
-  generation: number;
-  preferences: Preferences;
-  turn?: Turn;
+  generation: z.number(),
+  preferences: Preferences,
+  turn: Turn.optional(),
   /** Queued messages up to this one run without a further message or `continue`. */
-  continueThrough?: string;
-  children: Child[];
+  continueThrough: z.string().optional(),
+  children: z.array(Child),
   /** Set in a SubTurn. */
-  task?: Task & { parentFinished?: true; lingers?: boolean };
-}
-
-export function parseJournal(journal: string): SessionState {
-  return journal ? JSON.parse(journal) : { key: "", summary: "", generation: 0, preferences: {}, children: [] };
-}
+  task: Task.extend({ parentFinished: z.literal(true).optional(), lingers: z.boolean().optional() }).optional(),
+});
+export type SessionState = z.infer<typeof SessionState>;
 
 export function isActive(child: Child): boolean {
   return child.status === "queued" || child.status === "running" || child.lingers === true;

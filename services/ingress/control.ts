@@ -168,7 +168,7 @@ export class Control {
   async #askerOf(approvalId: string, session: FoundSession): Promise<string> {
     const [named = ""] = approvalId.split(".");
     if (!isSubTurn(named)) return session.actor;
-    const root = parseJournal((await this.#runtime.store.inspect(named))?.journal ?? "").origin?.route.sessionKey;
+    const root = parseJournal((await this.#runtime.store.inspect(named))?.journal).origin?.route.sessionKey;
     return root && sessionToken(root) === session.actor ? named : session.actor;
   }
 }

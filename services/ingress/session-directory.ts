@@ -9,7 +9,16 @@ import {
 } from "#protocol";
 import { isExplicitKey, route, sessionToken } from "#routing";
 import { decodeExtras, persist, type Runtime } from "#service";
-import { isTrusted, type Letter, type Origin, originOf, parseJournal, type SessionState } from "#turn";
+import {
+  isTrusted,
+  type Letter,
+  type Origin,
+  originOf,
+  parseHistory,
+  parseJournal,
+  parseMailbox,
+  type SessionState,
+} from "#turn";
 
 /** Covers the time until an alias is in the archive's index, which remembers it for good. */
 const ALIAS_CLAIM_SEC = 86_400;
@@ -92,12 +101,11 @@ export class SessionDirectory {
     const actor = sessionToken(key);
     const { store, log } = this.#runtime;
     const held = await persist(log, "read a session", () => store.inspect(actor, { history }));
-    const state = parseJournal(held?.journal ?? "");
-    const mailbox = (held?.mailbox ?? []).map((letter): Letter => JSON.parse(letter));
+    const state = parseJournal(held?.journal);
+    const mailbox = parseMailbox(held?.mailbox ?? []).filter((letter) => letter !== undefined);
     if (held && state.origin) {
-      const messages = held.history.map((message) => JSON.parse(message));
       const owner = held.owner || state.origin.context.channel;
-      return { actor, origin: state.origin, owner, state, history: messages, mailbox };
+      return { actor, origin: state.origin, owner, state, history: parseHistory(held.history), mailbox };
     }
 
     const filed = await this.#fromArchive(key, state);

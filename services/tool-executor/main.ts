@@ -1,6 +1,6 @@
 import { QUEUES } from "#actor";
 import { listFlags, Reloadable, runService } from "#service";
-import { type CallJob, runCall } from "./run-call.ts";
+import { CallJob, runCall } from "./run-call.ts";
 import { openWorkbench } from "./workbench.ts";
 
 await runService({
@@ -11,7 +11,7 @@ await runService({
     const benches = await Reloadable.open(settings.current, (current) => openWorkbench(runtime, current));
     settings.onReload((current) => benches.reload(current));
 
-    const calls = runtime.consumer<CallJob>(settings.current.config.krill.max_parallel_tools, async (job) => {
+    const calls = runtime.consumer(CallJob, settings.current.config.krill.max_parallel_tools, async (job) => {
       await settings.steady;
       await benches.use((bench) => runCall(runtime, bench, job));
     });

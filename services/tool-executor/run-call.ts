@@ -1,9 +1,10 @@
+import { z } from "zod";
 import type { HeldJob } from "#actor";
 import { type ToolResult, toolError } from "#protocol";
 import { sessionToken } from "#routing";
 import { persist, type Runtime } from "#service";
 import type { ToolOutcome } from "#tools";
-import { asRoot, OUTCOME_UNKNOWN, type ToolJob } from "#turn";
+import { asRoot, OUTCOME_UNKNOWN, ToolJob } from "#turn";
 import { SubTurnRequests } from "./subturn-requests.ts";
 import { runTool, type Workbench } from "./workbench.ts";
 
@@ -13,7 +14,8 @@ const MAX_RUNS = 3;
 const LOOK_MS = 1000;
 
 /** `background`: the call has answered, and work that it started goes on. */
-export type CallJob = ToolJob & { background?: true };
+export const CallJob = ToolJob.extend({ background: z.literal(true).optional() });
+export type CallJob = z.infer<typeof CallJob>;
 
 /** Runs one tool call at most once: record the start, run, deliver the result. */
 export async function runCall(runtime: Runtime, bench: Workbench, job: HeldJob<CallJob>): Promise<void> {

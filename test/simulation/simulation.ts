@@ -148,7 +148,7 @@ export class Simulation {
       fleet: {},
       draining: never,
       overdue: never,
-      consumer: (_slots, handle) => ({ serve: async (queue) => worker.handlers.set(queue, handle) }),
+      consumer: (_schema, _slots, handle) => ({ serve: async (queue) => worker.handlers.set(queue, handle) }),
     };
 
     const engine = await Engine.start(runtime);

@@ -59,7 +59,7 @@ if options.answers then redis.call("HDEL", state, "awaiting") end
 if options.owner and actor.owner ~= options.owner then redis.call("HSET", state, "owner", options.owner) end
 if not actor.status then
   actor.status = "idle"
-  redis.call("HSET", state, "format", FORMAT, "status", "idle", "born", raise())
+  redis.call("HSET", state, "format", FIRST_FORMAT, "status", "idle", "born", raise())
 elseif actor.status == "idle" then
   redis.call("PERSIST", state)
   redis.call("PERSIST", history)

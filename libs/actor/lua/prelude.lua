@@ -17,7 +17,8 @@
 --   edits, cleared, saved what the archive should hold, the last edit that emptied it, and what it does hold
 --   owner       the channel that the session belongs to
 local state, mailbox, history, seen = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local FORMAT = 1
+-- A new actor holds nothing that needs a later format. Each commit then says which it does need.
+local FIRST_FORMAT = 1
 
 local function read(...)
   local names, fields = { ... }, {}

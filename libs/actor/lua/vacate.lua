@@ -15,7 +15,7 @@ if (actor.status or "idle") ~= "idle" or (actor.journal or "") ~= ARGV[3] or red
 end
 
 redis.call("DEL", state, history)
-redis.call("HSET", state, "format", FORMAT, "born", raise(), "status", "scheduled", "epoch", ARGV[1], "queue", ARGV[2],
+redis.call("HSET", state, "format", FIRST_FORMAT, "born", raise(), "status", "scheduled", "epoch", ARGV[1], "queue", ARGV[2],
   "fence", raise(actor.fence))
 if actor.owner then redis.call("HSET", state, "owner", actor.owner) end
 return "vacated"
