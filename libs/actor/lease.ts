@@ -10,7 +10,7 @@ export class Lease {
 
   constructor(redis: RedisClient, name: string) {
     this.#key = `krill:lease:${name}`;
-    this.#script = defineScript(redis, "lease", { prelude: false });
+    this.#script = defineScript(redis, [new URL("lua/lease.lua", import.meta.url)]);
   }
 
   /** Takes or renews the lease, unless another process has it. */

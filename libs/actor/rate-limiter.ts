@@ -6,7 +6,7 @@ export class RateLimiter {
   readonly #script: Script<number>;
 
   constructor(redis: RedisClient) {
-    this.#script = defineScript(redis, "admit", { prelude: false });
+    this.#script = defineScript(redis, [new URL("lua/admit.lua", import.meta.url)]);
   }
 
   /** Counts the event and returns 0, or returns the milliseconds until it would be admitted. */

@@ -8,6 +8,8 @@ const URL_PATTERN = /^(rediss?)(?:\+(cluster|sentinel))?:\/\/(?:(.*)@)?([^/?]+)(
 const DEFAULT_PORT = 6379;
 const DEFAULT_SENTINEL_PORT = 26379;
 
+export const redisUrl = (): string => process.env.KRILL_REDIS_URL?.trim() || "redis://127.0.0.1:6379";
+
 /** Sends the commands of one turn of the event loop in one write, which under load saves most system calls on both sides. */
 class BatchingRedis extends Redis {
   override sendCommand(...args: Parameters<Redis["sendCommand"]>): unknown {

@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
+import { Cluster } from "ioredis";
 import { KrillError } from "#protocol";
 import type { RedisClient } from "./redis.ts";
-import { defineScript, type Script } from "./scripts.ts";
+import { defineScript, type Script, type ScriptOptions } from "./scripts.ts";
 
 /** An activation job that is due. */
 export interface Wake {
@@ -89,13 +90,30 @@ export interface UnsavedHistory {
   messages: string[];
 }
 
-export type RawOutcome<Name> = [name: Name, epoch: string, queue: string, holder: string];
+/** What a list of sessions shows of one. */
+export interface Glance {
+  actor: string;
+  status: Inspection["status"];
+  journal: string;
+  messages: number;
+  /** When it was last scheduled. */
+  activeMs: number;
+}
 
-export function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome<Name>): Outcome<Name> {
+// What the scripts return; each script's header names the fields.
+type RawOutcome<Name> = [name: Name, epoch: string, queue: string, holder: string];
+type AcquireRow =
+  | RawOutcome<"stale">
+  | ["too_new", number]
+  | ["acquired", number, string, number, string, string, number, string[], string[]];
+type InspectRow = [Inspection["status"], string, string, number, string[], string[]];
+type SnapshotRow = [string, number, number, number, number, string, string, string[]];
+
+function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome<Name>): Outcome<Name> {
   return { name, wake: epoch ? { epoch, queue } : undefined, holder: holder || undefined };
 }
 
-export function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
+function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
   const prefix = `krill:{${actor}}`;
   return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
 }
@@ -103,36 +121,15 @@ export function keysOf(actor: string): [state: string, mailbox: string, history:
 /** Actors in Redis: one method for each script. Letters, journals and messages are opaque strings here. */
 export class ActorStore {
   readonly #redis: RedisClient;
-  readonly #admit: Script<RawOutcome<Delivery>>;
-  readonly #deliver: Script<RawOutcome<Delivery>>;
-  readonly #acquire: Script<
-    | RawOutcome<"stale">
-    | ["too_new", number]
-    | ["acquired", number, string, number, string, string, number, string[], string[]]
-  >;
-  readonly #commit: Script<["committed", string[]] | ["not_owner"]>;
-  readonly #release: Script<RawOutcome<"released" | "mail" | "not_owner">>;
-  readonly #startCall: Script<RawOutcome<"not_awaited"> | ["started", number]>;
-  readonly #inspect: Script<[Inspection["status"], string, string, number, string[], string[]] | null>;
-  readonly #snapshot: Script<[string, number, number, number, number, string, string, string[]] | null>;
-  readonly #markSaved: Script<null>;
+  readonly #scripts = new Map<string, Script<unknown>>();
 
   constructor(redis: RedisClient) {
     this.#redis = redis;
-    this.#admit = defineScript(redis, "deliver", { whenFull: false });
-    this.#deliver = defineScript(redis, "deliver");
-    this.#acquire = defineScript(redis, "acquire");
-    this.#commit = defineScript(redis, "commit");
-    this.#release = defineScript(redis, "release");
-    this.#startCall = defineScript(redis, "start-call");
-    this.#inspect = defineScript(redis, "inspect");
-    this.#snapshot = defineScript(redis, "snapshot");
-    this.#markSaved = defineScript(redis, "mark-saved");
   }
 
   async deliver(actor: string, letter: string, options: DeliveryOptions): Promise<Outcome<Delivery>> {
     const isNewWork = options.limit !== undefined;
-    return toOutcome(await (isNewWork ? this.#admit : this.#deliver)(keysOf(actor), [letter, JSON.stringify(options)]));
+    return toOutcome(await this.#run("deliver", actor, [letter, JSON.stringify(options)], { whenFull: !isNewWork }));
   }
 
   async acquire(
@@ -141,7 +138,7 @@ export class ActorStore {
     holder: string,
     newestFormat: number,
   ): Promise<Acquired | Outcome<"stale">> {
-    const result = await this.#acquire(keysOf(actor), [epoch, holder, randomUUID(), newestFormat]);
+    const result = await this.#run<AcquireRow>("acquire", actor, [epoch, holder, randomUUID(), newestFormat]);
     if (result[0] === "stale") return toOutcome(result);
     if (result[0] === "too_new") {
       throw new KrillError(
@@ -162,7 +159,7 @@ export class ActorStore {
     commit?: Commit,
   ): Promise<string[] | undefined> {
     const writes = commit ? [JSON.stringify(commit.change), commit.journal, commit.outbox, ...commit.appended] : [""];
-    return (await this.#commit(keysOf(actor), [fence, number, known, ...writes]))[1];
+    return (await this.#run<[string, string[]?]>("commit", actor, [fence, number, known, ...writes]))[1];
   }
 
   async release(
@@ -170,11 +167,14 @@ export class ActorStore {
     fence: string,
     { known, rest, evictMs, queue }: { known: number; rest: Rest; evictMs: number; queue: string },
   ): Promise<Outcome<"released" | "mail" | "not_owner">> {
-    return toOutcome(await this.#release(keysOf(actor), [fence, known, evictMs, rest, queue]));
+    return toOutcome(await this.#run("release", actor, [fence, known, evictMs, rest, queue]));
   }
 
   async startCall(actor: string, call: string): Promise<{ name: "started"; runs: number } | Outcome<"not_awaited">> {
-    const result = await this.#startCall(keysOf(actor), [call, randomUUID()]);
+    const result = await this.#run<RawOutcome<"not_awaited"> | ["started", number]>("start-call", actor, [
+      call,
+      randomUUID(),
+    ]);
     return result[0] === "started" ? { name: "started", runs: result[1] } : toOutcome(result);
   }
 
@@ -188,20 +188,55 @@ export class ActorStore {
   }
 
   async inspect(actor: string, { history = false } = {}): Promise<Inspection | undefined> {
-    const result = await this.#inspect(keysOf(actor), [history ? "history" : ""]);
+    const result = await this.#run<InspectRow | null>("inspect", actor, [history ? "history" : ""]);
     if (!result) return undefined;
     const [status, owner, journal, skip, messages, mailbox] = result;
     return { status, owner, journal, skip, history: messages, mailbox };
   }
 
   async unsaved(actor: string, options = { messages: true }): Promise<UnsavedHistory | undefined> {
-    const result = await this.#snapshot(keysOf(actor), [options.messages ? "messages" : ""]);
+    const result = await this.#run<SnapshotRow | null>("snapshot", actor, [options.messages ? "messages" : ""]);
     if (!result) return undefined;
     const [born, edits, replace, first, skip, owner, journal, messages] = result;
     return { born, edits, replace: replace === 1, first, skip, owner, journal, messages };
   }
 
   async markSaved(actor: string, saved: UnsavedHistory, evictMs: number): Promise<void> {
-    await this.#markSaved(keysOf(actor), [saved.edits, saved.skip, evictMs, saved.born]);
+    await this.#run("mark-saved", actor, [saved.edits, saved.skip, evictMs, saved.born]);
+  }
+
+  async glance(actor: string): Promise<Glance | undefined> {
+    const result = await this.#run<[Glance["status"], string, number, number] | null>("glance", actor, []);
+    if (!result) return undefined;
+    const [status, journal, messages, activeMs] = result;
+    return { actor, status, journal, messages, activeMs };
+  }
+
+  /** The sessions that Redis holds, in no order. One may come twice. */
+  async *sessions(): AsyncGenerator<Glance> {
+    const [match] = keysOf("sk_v1_*");
+    for (const node of this.#redis instanceof Cluster ? this.#redis.nodes("master") : [this.#redis]) {
+      for await (const keys of node.scanStream({ match, count: 1000 }) as AsyncIterable<string[]>) {
+        const glances = await Promise.all(keys.map((key) => this.glance(/\{(.*)\}/.exec(key)?.[1] ?? "")));
+        yield* glances.filter((glance) => glance !== undefined);
+      }
+    }
+  }
+
+  vacate(actor: string, hold: { epoch: string; queue: string; journal: string }): Promise<"vacated" | "busy"> {
+    return this.#run("vacate", actor, [hold.epoch, hold.queue, hold.journal]);
+  }
+
+  async reopen(actor: string, epoch: string): Promise<Outcome<"reopened" | "overtaken">> {
+    return toOutcome(await this.#run("reopen", actor, [epoch]));
+  }
+
+  /** Runs `lua/<file>.lua`, after the prelude, on the actor's keys. */
+  #run<Result>(file: string, actor: string, args: (string | number)[], options: ScriptOptions = {}): Promise<Result> {
+    const name = `${file} ${options.whenFull}`;
+    const lua = (part: string): URL => new URL(`lua/${part}.lua`, import.meta.url);
+    const script = this.#scripts.get(name) ?? defineScript(this.#redis, [lua("prelude"), lua(file)], options);
+    this.#scripts.set(name, script);
+    return script(keysOf(actor), args) as Promise<Result>;
   }
 }

@@ -3,9 +3,9 @@ import { Queues } from "#actor";
 import { filedUnder, type SessionCopy } from "#archive";
 import { KrillError, sessionToken } from "#protocol";
 import { agentOfKey } from "#routing";
-import { type ActivationJob, PostOffice } from "#service";
+import { type ActivationJob, PostOffice, type Shelf } from "#service";
 import { isActive, parseJournal } from "#turn";
-import { type Sessions, type Shelf, unknownSession } from "./sessions.ts";
+import { type Sessions, unknownSession } from "./sessions.ts";
 
 /** If we die during a change, the session's messages wait this long. */
 const HOLD_MS = 30_000;
@@ -32,8 +32,8 @@ export class SessionChanges {
     await this.#whileVacant(key, journal, async () => {
       const homeAgent = parseJournal(journal).homeAgent;
       // Its first write may be under way, and taking the files' lock waits for that.
-      const home = homeAgent === undefined ? undefined : this.#sessions.shelfOf(homeAgent).dir;
-      for (const { dir, files } of shelves) if (dir === home || filedUnder(dir, key, log)) await files.delete(key);
+      const home = homeAgent === undefined ? undefined : this.#sessions.filesOf(homeAgent);
+      for (const { dir, files } of shelves) if (files === home || filedUnder(dir, key, log)) await files.delete(key);
     });
   }
 
@@ -55,7 +55,7 @@ export class SessionChanges {
     refuseIfTaken();
 
     const present = parseJournal(journal).homeAgent ?? this.#shelfWith(key)?.agentId;
-    const { files } = this.#sessions.shelfOf(
+    const files = this.#sessions.filesOf(
       agentId ?? present ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key)),
     );
     await this.#whileVacant(key, journal, () =>
@@ -72,7 +72,7 @@ export class SessionChanges {
   }
 
   async #heldJournal(key: string): Promise<string | undefined> {
-    return (await this.#sessions.held?.custodian.glance(sessionToken(key)))?.journal;
+    return (await this.#sessions.held?.store.glance(sessionToken(key)))?.journal;
   }
 
   /** Takes the session out of Redis and holds its messages back while `change` runs. See vacate.lua. */
@@ -88,13 +88,13 @@ export class SessionChanges {
     const { actor, epoch } = job;
     const [queue, jobId] = [post.queueOf(actor), `${actor}-${epoch}`];
     await queues.add(queue, jobId, job, { delay: HOLD_MS });
-    if ((await held.custodian.vacate(actor, { epoch, queue, journal: journal ?? "" })) === "busy") {
+    if ((await held.store.vacate(actor, { epoch, queue, journal: journal ?? "" })) === "busy") {
       await queues.remove(queue, jobId);
       throw busy(key);
     }
 
     const [changed] = await Promise.allSettled([change()]);
-    const outcome = await held.custodian.reopen(actor, epoch);
+    const outcome = await held.store.reopen(actor, epoch);
     await post.follow(actor, outcome);
     if (changed.status === "rejected") throw changed.reason;
     if (outcome.name === "overtaken") throw busy(key);

@@ -52,7 +52,7 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
     return true;
   };
 
-  for await (const glance of sessions.held?.custodian.sessions() ?? []) {
+  for await (const glance of sessions.held?.store.sessions() ?? []) {
     try {
       const candidate = fromRedis(glance);
       if (candidate) consider(candidate);

@@ -1,15 +1,9 @@
-import { ActorStore, Custodian, type RedisClient } from "#actor";
+import { ActorStore, type RedisClient } from "#actor";
 import { filedUnder, readFiled, type SessionCopy, type SessionFiles } from "#archive";
-import { type Config, resolveAgent } from "#config";
+import type { Config } from "#config";
 import { KrillError, sessionToken } from "#protocol";
-import { Archives, snapshotOf } from "#service";
+import { Archives, type Shelf, snapshotOf } from "#service";
 import type { Logger } from "#telemetry";
-
-export interface Shelf {
-  agentId: string;
-  dir: string;
-  files: SessionFiles;
-}
 
 export function unknownSession(key: string): KrillError {
   return new KrillError("unknown_session", `There is no session "${key}". See which there are: krill sessions list`);
@@ -17,7 +11,7 @@ export function unknownSession(key: string): KrillError {
 
 /** Both tiers of storage, as an operator sees them. Without Redis it sees the files alone. */
 export class Sessions {
-  readonly held?: { redis: RedisClient; store: ActorStore; custodian: Custodian };
+  readonly held?: { redis: RedisClient; store: ActorStore };
   readonly #archives: Archives;
 
   constructor(
@@ -26,26 +20,19 @@ export class Sessions {
     redis?: RedisClient,
   ) {
     this.#archives = new Archives(log);
-    this.held = redis && { redis, store: new ActorStore(redis), custodian: new Custodian(redis) };
+    this.held = redis && { redis, store: new ActorStore(redis) };
   }
 
-  /** Each archive folder once. */
   get shelves(): Shelf[] {
-    return this.#archives.all(this.config).map(({ agentId }) => this.shelfOf(agentId));
+    return this.#archives.all(this.config);
   }
 
-  shelfOf(agentId: string): Shelf {
-    const dir = resolveAgent(this.config, agentId).archiveDir;
-    return { agentId, dir, files: this.#archives.of(this.config, agentId) };
+  filesOf(agentId: string): SessionFiles {
+    return this.#archives.of(this.config, agentId);
   }
 
-  /** The session that `key` is an alias of, else `key`. */
-  async resolve(key: string): Promise<string> {
-    for (const { files } of this.shelves) {
-      const resolved = await files.resolve(key);
-      if (resolved !== key) return resolved;
-    }
-    return key;
+  resolve(key: string): Promise<string> {
+    return this.#archives.resolve(this.config, key);
   }
 
   /** The finished turns of a session, from whichever tier is ahead. */
@@ -58,7 +45,7 @@ export class Sessions {
       if (copy) return { ...copy, key };
     }
     // In its first turn a session has nothing finished, and yet it exists.
-    if (!(await this.held?.custodian.glance(sessionToken(key)))) return undefined;
+    if (!(await this.held?.store.glance(sessionToken(key)))) return undefined;
     return { key, messages: [], firstSeq: 0, visibleFrom: 0, summary: "", replace: true, aliases: [], extras: {} };
   }
 }

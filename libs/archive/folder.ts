@@ -1,17 +1,9 @@
 import { join } from "node:path";
+import { isCanonicalKey } from "#protocol";
 import type { Logger } from "#telemetry";
 import { Catalog } from "./catalog.ts";
 import { FileLock } from "./lock.ts";
-import {
-  exists,
-  isCanonicalKey,
-  isMainAlias,
-  type Location,
-  locate,
-  lockName,
-  mainKeyOf,
-  PRIVATE_DIR,
-} from "./names.ts";
+import { exists, isMainAlias, type Location, locate, lockName, mainKeyOf, PRIVATE_DIR } from "./names.ts";
 import { SessionWriter } from "./session-writer.ts";
 import { readSession, type StoredSession } from "./stored-session.ts";
 

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { sha256 } from "#protocol";
+import { hashedKey, isCanonicalKey, sha256 } from "#protocol";
 import type { Logger } from "#telemetry";
 import { statIfAny } from "./disk.ts";
 import { type Metadata, readMetadata } from "./metadata.ts";
@@ -9,16 +9,12 @@ export const META_SUFFIX = ".meta.json";
 /** The folder, inside the archive, of everything that PicoClaw does not have. */
 export const PRIVATE_DIR = ".krill";
 
-export function isCanonicalKey(key: string): boolean {
-  return /^sk_v1_[0-9a-f]{64}$/.test(key);
-}
-
 export function isMainAlias(key: string): boolean {
   return /^agent:[^:]+:main$/i.test(key);
 }
 
 export function mainKeyOf(alias: string): string {
-  return `sk_v1_${sha256(alias.toLowerCase())}`;
+  return hashedKey(alias.toLowerCase());
 }
 
 /** PicoClaw's file name for a key, if a file system takes it and it cannot pass for another kind of name. */

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
+import { isCanonicalKey } from "#protocol";
 import { encodeLine } from "./lines.ts";
 import type { FileLock } from "./lock.ts";
 import { FORMAT_VERSION, type KrillMetadata, type Metadata } from "./metadata.ts";
-import { isCanonicalKey } from "./names.ts";
 import { missingFrom, type Numbered, numbered, type Snapshot } from "./snapshot.ts";
 import type { StoredSession } from "./stored-session.ts";
 import { NO_TRANSCRIPT, type Transcript } from "./transcript.ts";

@@ -5,6 +5,8 @@ import { type ConnectionOptions, connect, ErrorCode, Events, type NatsConnection
 import { errorCode, errorText, KrillError } from "#protocol";
 import type { Logger } from "#telemetry";
 
+export const natsUrl = (): string => process.env.KRILL_NATS_URL?.trim() || "nats://127.0.0.1:4222";
+
 /** `nats://user:password@host:4222`, `nats://token@host` or `tls://…`; several are separated by commas. */
 export function natsOptions(url: string): ConnectionOptions {
   const servers = url.split(",").map((part) => {

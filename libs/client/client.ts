@@ -1,6 +1,6 @@
 import { connect as connectToNats, type NatsConnection } from "nats";
 import type { z } from "zod";
-import { Exchanges, explain, Feed, finalOf, natsOptions, progressSources, publishInbound, withId } from "#bus";
+import { Exchanges, explain, Feed, finalOf, natsOptions, natsUrl, progressSources, publishInbound, withId } from "#bus";
 import {
   CHANNEL_PATTERN,
   CONTROL_VERBS,
@@ -62,7 +62,7 @@ export async function connect({ channel, url, operator = false }: ConnectOptions
   if (!CHANNEL_PATTERN.test(channel)) {
     throw new KrillError("invalid_channel", `"${channel}" is not a channel name. Use one token of a-z, 0-9, _ and -.`);
   }
-  const options = natsOptions(url ?? (process.env.KRILL_NATS_URL?.trim() || "nats://127.0.0.1:4222"));
+  const options = natsOptions(url ?? natsUrl());
   try {
     return new Client(await connectToNats({ ...options, inboxPrefix: `_INBOX.${channel}` }), channel, operator);
   } catch (error) {

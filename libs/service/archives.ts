@@ -49,6 +49,13 @@ export function decodeExtras({ owner, origin, preferences }: Record<string, stri
   };
 }
 
+/** An archive folder, with an agent that uses it. */
+export interface Shelf {
+  agentId: string;
+  dir: string;
+  files: SessionFiles;
+}
+
 /** The agents' session folders. Agents may share one. */
 export class Archives {
   readonly #log: Logger;
@@ -65,9 +72,22 @@ export class Archives {
     return files;
   }
 
-  /** Each folder once, with an agent that uses it. */
-  all(config: Config): { agentId: string; files: SessionFiles }[] {
-    const folders = listAgents(config).map(({ id }) => ({ agentId: id, files: this.of(config, id) }));
-    return folders.filter(({ files }, index) => folders.findIndex((other) => other.files === files) === index);
+  /** Each folder once. */
+  all(config: Config): Shelf[] {
+    const folders = listAgents(config).map(({ id, archiveDir }) => ({
+      agentId: id,
+      dir: archiveDir,
+      files: this.of(config, id),
+    }));
+    return folders.filter(({ dir }, index) => folders.findIndex((other) => other.dir === dir) === index);
+  }
+
+  /** The session that `key` is an alias of, else `key`. */
+  async resolve(config: Config, key: string): Promise<string> {
+    for (const { files } of this.all(config)) {
+      const resolved = await files.resolve(key);
+      if (resolved !== key) return resolved;
+    }
+    return key;
   }
 }

@@ -1,6 +1,5 @@
 export * from "./archives.ts";
 export * from "./doorbell.ts";
-export * from "./environment.ts";
 export * from "./flags.ts";
 export * from "./fleet.ts";
 export * from "./http.ts";

@@ -7,13 +7,13 @@ import {
   connectRedis,
   Queues,
   type RedisClient,
+  redisUrl,
   redisWarnings,
 } from "#actor";
-import { Bus, connectNats, Nudges } from "#bus";
+import { Bus, connectNats, Nudges, natsUrl } from "#bus";
 import type { Logger } from "#telemetry";
 import { Archives } from "./archives.ts";
 import { Counters } from "./counters.ts";
-import { natsUrl, redisUrl } from "./environment.ts";
 import { EVERYONE, Fleet } from "./fleet.ts";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";

@@ -122,14 +122,9 @@ export class SessionDirectory {
     );
   }
 
-  async #resolve(key: string): Promise<string> {
-    if (sessionToken(key) === key) return key;
+  #resolve(key: string): Promise<string> {
     const { archives, settings } = this.#runtime;
-    for (const { files } of archives.all(settings.current.config)) {
-      const resolved = await files.resolve(key);
-      if (resolved !== key) return resolved;
-    }
-    return key;
+    return archives.resolve(settings.current.config, key);
   }
 
   async #fromArchive(

@@ -1,7 +1,7 @@
 import { cpSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { Custodian, Queues } from "#actor";
+import { ActorStore, Queues } from "#actor";
 import { freePort } from "#brokers";
 import { lastText, transcript } from "../support/chat.ts";
 import { runKrill } from "../support/processes.ts";
@@ -105,7 +105,7 @@ describe("krill sessions", () => {
     const chat = stack.chat(echo);
     const [actor, epoch, queue] = [await chat.key(), "hold-1", "turns-0"];
     await new Queues(stack.redis).add(queue, `${actor}-${epoch}`, { actor, epoch }, { delay: 300 });
-    expect(await new Custodian(stack.redis).vacate(actor, { epoch, queue, journal: "" })).toBe("vacated");
+    expect(await new ActorStore(stack.redis).vacate(actor, { epoch, queue, journal: "" })).toBe("vacated");
 
     expect((await chat.ask("still there?")).content).toBe("echo still there?");
   });

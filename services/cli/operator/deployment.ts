@@ -1,12 +1,11 @@
 // Finds the brokers that an operator's command should use.
 import type { NatsConnection } from "nats";
-import { connectRedis, type RedisClient } from "#actor";
+import { connectRedis, type RedisClient, redisUrl } from "#actor";
 import { Sessions } from "#admin";
 import type { BrokerKind } from "#brokers";
-import { connectNats } from "#bus";
+import { connectNats, natsUrl } from "#bus";
 import { loadConfig, type Settings } from "#config";
 import { errorCode, errorText, KrillError } from "#protocol";
-import { natsUrl, redisUrl } from "#service";
 import { silentLogger } from "#telemetry";
 import { adoptRunningBrokers, hasUrl, isDormant, startPrivateBrokers } from "../private-brokers.ts";
 import { say, warningLogger } from "./output.ts";
