@@ -37,8 +37,6 @@ export class Activation {
   readonly kit: Kit;
   readonly session: Session;
   readonly doorbell = new Doorbell();
-  /** Whether the session has changed since the last commit. */
-  dirty = false;
   /** The room that the latest model request had for history. */
   historyBudget?: number;
   readonly #fence: string;
@@ -60,29 +58,14 @@ export class Activation {
    * Writes what has changed, reads what has arrived, and then performs the effects that the write made due.
    * Returns whether any letters had arrived, as the two methods after it do.
    */
-  async sync(): Promise<boolean> {
-    const { session, runtime } = this;
-    const draft = this.dirty ? session.takeDraft() : undefined;
-    const commit = draft && this.#commitOf(draft);
-    const [number, known] = [this.#commits + 1, session.known];
-    if (commit) this.#commits++;
-    this.dirty = false;
-
-    const letters = await persist(runtime.log, "commit a step", () =>
-      runtime.store.commit(session.actor, this.#fence, number, known, commit),
-    );
-    if (!letters) throw new Interruption("lock_lost");
-    this.#receive(letters);
-    if (draft) {
-      this.#publish(draft.events);
-      if (draft.edited) this.#hooks.edited();
-      await performEffects(runtime, draft.effects);
-    }
-    return letters.length > 0;
+  sync(): Promise<boolean> {
+    return this.#exchange(this.session.takeDraft());
   }
 
+  /** As `sync`, but costs nothing if nothing has changed. */
   async commit(): Promise<boolean> {
-    return this.dirty && this.sync();
+    const draft = this.session.takeDraft();
+    return draft !== undefined && this.#exchange(draft);
   }
 
   /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */
@@ -134,7 +117,6 @@ export class Activation {
       cancel.abort(error);
       throw error;
     }
-    this.dirty = true;
     return outcome;
   }
 
@@ -165,16 +147,23 @@ export class Activation {
     session.receive(parseMailbox(letters, report));
   }
 
-  #commitOf(draft: Draft): Commit {
-    const { appended, effects, taken, dequeued, base, keep, awaiting, edited, cleared, progressed } = draft;
-    const { skip, settled, state, format } = this.session;
-    const busy = state.turn !== undefined;
-    return {
-      change: { taken, dequeued, base, keep, awaiting, edited, cleared, progressed, skip, settled, busy, format },
-      journal: JSON.stringify(state),
-      outbox: effects.length > 0 ? JSON.stringify(effects) : "",
-      appended: appended.map((message) => JSON.stringify(message)),
-    };
+  async #exchange(draft: ReturnType<Session["takeDraft"]>): Promise<boolean> {
+    const { session, runtime } = this;
+    const commit = draft && commitOf(session, draft);
+    const [number, known] = [this.#commits + 1, session.known];
+    if (commit) this.#commits++;
+
+    const letters = await persist(runtime.log, "commit a step", () =>
+      runtime.store.commit(session.actor, this.#fence, number, known, commit),
+    );
+    if (!letters) throw new Interruption("lock_lost");
+    this.#receive(letters);
+    if (draft) {
+      this.#publish(draft.events);
+      if (draft.edited) this.#hooks.edited();
+      await performEffects(runtime, draft.effects);
+    }
+    return letters.length > 0;
   }
 
   #publish(events: Draft["events"]): void {
@@ -183,4 +172,14 @@ export class Activation {
       this.kit.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
     }
   }
+}
+
+function commitOf({ skip, settled, state, format }: Session, draft: Draft & { journal: string }): Commit {
+  const { appended, effects, events: _, journal, ...change } = draft;
+  return {
+    change: { ...change, skip, settled, format, busy: state.turn !== undefined },
+    journal,
+    outbox: effects.length > 0 ? JSON.stringify(effects) : "",
+    appended: appended.map((message) => JSON.stringify(message)),
+  };
 }

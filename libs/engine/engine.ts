@@ -93,10 +93,7 @@ export class Engine implements Service {
     try {
       await performEffects(runtime, acquired.outbox ? parseOutbox(acquired.outbox) : redispatch(session));
       if (acquired.strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
-      if (acquired.strikes > MAX_STRIKES) {
-        giveUp(session, WORKER_LOST, nextStep(session));
-        activation.dirty = true;
-      }
+      if (acquired.strikes > MAX_STRIKES) giveUp(session, WORKER_LOST, nextStep(session));
       await runLoop(activation, { hasSlot, shouldYield: () => this.#turns.full || kit !== this.#kits.current });
       return true;
     } catch (error) {

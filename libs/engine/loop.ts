@@ -65,7 +65,6 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
       if (error.reason === "lock_lost") throw error;
       return error.reason === "overdue" ? "scheduled" : undefined;
     }
-    activation.dirty = true;
     if (step.kind !== "read_signal") giveUp(activation.session, failureOf(activation, error), step);
     else activation.runtime.log.error({ err: error, signal: step.letter.kind }, "a signal could not be read");
   }
@@ -81,7 +80,6 @@ export async function performStep(
   step: Exclude<Step, { kind: "rest" | "await_tool" }>,
 ): Promise<void> {
   const { session } = activation;
-  activation.dirty = true;
   switch (step.kind) {
     case "load":
       return loadSession(activation);

@@ -31,7 +31,6 @@ export function requestSummaryIfDue(activation: Activation): void {
   const historyBudget = activation.historyBudget ?? measureHistory(kit, session).historyBudget;
   if (!needsSummary({ messages: history.length, historyTokens: historyTokens(history), historyBudget, config })) return;
   session.effect({ kind: "summarize", actor: session.actor, generation: session.state.generation });
-  activation.dirty = true;
 }
 
 /** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Config } from "#config";
 import type { ChatMessage, RuntimeEvent } from "#protocol";
 import type { Effect } from "./effects.ts";
@@ -55,6 +56,8 @@ export class Session {
   draft = emptyDraft();
   #history: readonly ChatMessage[];
   #skip: number;
+  /** The format and the state as of the last commit. */
+  #committed: { format: number; journal: string };
   /** The mailbox as of the last commit, with gaps for the letters that this build cannot read. */
   #stored: (Letter | undefined)[] = [];
   #mailbox: readonly Letter[] = [];
@@ -65,6 +68,7 @@ export class Session {
     this.#history = history;
     this.#skip = skip;
     this.world = world;
+    this.#committed = { format: this.format, journal: JSON.stringify(state) };
   }
 
   /** The visible messages. The first has sequence number `skip`. */
@@ -166,10 +170,17 @@ export class Session {
     this.draft.effects.push(effect);
   }
 
-  takeDraft(): Draft {
-    const { draft } = this;
+  /**
+   * All that has changed since the last call, or undefined if nothing has. It is found by comparing, so a transition
+   * has nothing to declare and cannot forget to.
+   */
+  takeDraft(): (Draft & { journal: string }) | undefined {
+    const { draft, format } = this;
+    const journal = JSON.stringify(this.state);
+    if (isDeepStrictEqual([{ format, journal }, draft], [this.#committed, emptyDraft()])) return undefined;
+    this.#committed = { format, journal };
     this.draft = emptyDraft();
     this.#stored = this.#stored.filter((letter) => !letter || this.#mailbox.includes(letter));
-    return draft;
+    return { ...draft, journal };
   }
 }
