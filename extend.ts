@@ -1,5 +1,5 @@
 // `krill/extend`: what an operator's tool and hook modules import.
 export { z } from "zod";
-export * from "./libs/hooks/api.ts";
-export type { SubTurnConfig, ToolResult } from "./libs/protocol/index.ts";
-export * from "./libs/tools/api.ts";
+export * from "./libs/agent/hooks/api.ts";
+export * from "./libs/agent/tools/api.ts";
+export type { SubTurnConfig, ToolResult } from "./libs/core/protocol/index.ts";

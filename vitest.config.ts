@@ -4,7 +4,7 @@ import { defineConfig } from "vitest/config";
 const libs = fileURLToPath(new URL("libs", import.meta.url));
 
 export default defineConfig({
-  resolve: { alias: [{ find: /^#([a-z-]+)$/, replacement: `${libs}/$1/index.ts` }] },
+  resolve: { alias: [{ find: /^#([a-z/-]+)$/, replacement: `${libs}/$1/index.ts` }] },
   test: {
     include: ["{libs,services,scripts,test}/**/*.test.ts"],
     globalSetup: "test/support/global-setup.ts",

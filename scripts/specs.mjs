@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
-import * as protocol from "../dist/libs/protocol/index.js";
+import * as protocol from "../dist/libs/core/protocol/index.js";
 import { Failure, OpenAiFailure } from "../dist/services/ingress/http/failures.js";
 import { ROUTES } from "../dist/services/ingress/http/routes.js";
 

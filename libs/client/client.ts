@@ -1,6 +1,5 @@
 import { connect as connectToNats, type NatsConnection } from "nats";
 import type { z } from "zod";
-import { Exchanges, explain, Feed, finalOf, natsOptions, natsUrl, progressSources, publishInbound, withId } from "#bus";
 import {
   CHANNEL_PATTERN,
   CONTROL_VERBS,
@@ -15,7 +14,18 @@ import {
   type SteeringMode,
   sessionToken,
   subjects,
-} from "#protocol";
+} from "#core/protocol";
+import {
+  Exchanges,
+  explain,
+  Feed,
+  finalOf,
+  natsOptions,
+  natsUrl,
+  progressSources,
+  publishInbound,
+  withId,
+} from "#infra/nats";
 import { DurableSubscription, type Handler, type SubscribeOptions, type Subscription } from "./durable.ts";
 
 const REQUEST_TIMEOUT_MS = 10_000;

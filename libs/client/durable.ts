@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, type NatsConnection, type NatsError, nanos } from "nats";
-import { explain, isStreamMissing, pull } from "#bus";
-import { CHANNEL_PATTERN, KrillError, OutboundMessage, parseJson, STREAMS, subjects } from "#protocol";
+import { CHANNEL_PATTERN, KrillError, OutboundMessage, parseJson, STREAMS, subjects } from "#core/protocol";
+import { explain, isStreamMissing, pull } from "#infra/nats";
 
 /** How long a message stays with a subscriber that has died. */
 const ACK_WAIT_MS = 6000;

@@ -1,4 +1,3 @@
-export type { Feed } from "#bus";
 export {
   type ApprovalRequest,
   type Delta,
@@ -11,6 +10,7 @@ export {
   type RuntimeEvent,
   type SessionReport,
   type SteeringMode,
-} from "#protocol";
+} from "#core/protocol";
+export type { Feed } from "#infra/nats";
 export { type Address, type AskOptions, type Client, type ConnectOptions, connect, type Message } from "./client.ts";
 export type { SubscribeOptions, Subscription } from "./durable.ts";

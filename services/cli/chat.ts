@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { createInterface } from "node:readline";
 import { type Address, type ApprovalRequest, type Client, connect, type Progress } from "#client";
-import { errorText } from "#protocol";
+import { errorText } from "#core/protocol";
 import { adoptRunningBrokers } from "./private-brokers.ts";
 import { Screen } from "./screen.ts";
 import { CUT_SHORT, describeApproval, describeEvent, describeMessage, printable } from "./terminal.ts";

@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { json } from "node:stream/consumers";
 import { z } from "zod";
-import { MODEL_VARIABLES_HINT } from "#config";
+import { MODEL_VARIABLES_HINT } from "#core/config";
 
 const LABEL = "[demo model]";
 const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt", "run sleep 5" or "ask a sub-agent to list the files". For a real model: ${MODEL_VARIABLES_HINT}`;

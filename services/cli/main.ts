@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import { Command, Option } from "commander";
-import { errorText, KrillError } from "#protocol";
+import { errorText, KrillError } from "#core/protocol";
 import type { ChatOptions } from "./chat.ts";
 import { addOperatorCommands } from "./operator/commands.ts";
 

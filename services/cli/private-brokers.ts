@@ -3,9 +3,9 @@ import { existsSync } from "node:fs";
 import { mkdir, readFile, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
-import { type Broker, type BrokerKind, isListening, startBroker } from "#brokers";
-import { resolveHome, type Settings } from "#config";
-import { errorCode, KrillError } from "#protocol";
+import { resolveHome, type Settings } from "#core/config";
+import { errorCode, KrillError } from "#core/protocol";
+import { type Broker, type BrokerKind, isListening, startBroker } from "./brokers/index.ts";
 
 const VARIABLES = { redis: "KRILL_REDIS_URL", nats: "KRILL_NATS_URL" } as const;
 

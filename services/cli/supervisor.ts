@@ -5,7 +5,7 @@ import type { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
-import { KrillError } from "#protocol";
+import { KrillError } from "#core/protocol";
 
 export const SERVICES = ["ingress", "turn-worker", "tool-executor", "subturn"];
 const BIN = fileURLToPath(new URL("../../krill.js", import.meta.url));

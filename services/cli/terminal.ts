@@ -1,6 +1,6 @@
 import { styleText } from "node:util";
 import type { ApprovalRequest, OutboundMessage, RuntimeEvent } from "#client";
-import { cutCodePoints } from "#protocol";
+import { cutCodePoints } from "#core/protocol";
 
 /** Text from a model or a tool must not move the cursor or retitle the window. */
 export function printable(text: string): string {

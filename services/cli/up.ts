@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createWriteStream } from "node:fs";
 import { mkdir, readdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { defaultAgentId, hasModel, loadConfig, MODEL_VARIABLES_HINT, resolveAgent, type Settings } from "#config";
+import { defaultAgentId, hasModel, loadConfig, MODEL_VARIABLES_HINT, resolveAgent, type Settings } from "#core/config";
 import { type ChatOptions, chat } from "./chat.ts";
 import { startDemoModel } from "./demo-model.ts";
 import { adoptRunningBrokers, startPrivateBrokers } from "./private-brokers.ts";

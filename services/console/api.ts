@@ -1,6 +1,6 @@
 // Paths are relative, so that a proxy may serve the console under a prefix.
 import { EventSourceParserStream } from "eventsource-parser/stream";
-import type { ControlReply, ControlVerb } from "#protocol";
+import type { ControlReply, ControlVerb } from "#core/protocol";
 
 const TOKEN = "krill.token";
 const RECONNECT_MS = 1000;

@@ -1,4 +1,4 @@
-import type { PendingApproval } from "#admin";
+import type { PendingApproval } from "#runtime/admin";
 import { control } from "./api.ts";
 import { h, keyedList, type View } from "./dom.ts";
 import { action, empty, page, pill, sessionLink, when } from "./parts.ts";

@@ -1,4 +1,4 @@
-import type { Delta, OutboundMessage, RuntimeEvent, SessionReport } from "#protocol";
+import type { Delta, OutboundMessage, RuntimeEvent, SessionReport } from "#core/protocol";
 import { control, follow, hasCode, pause, post } from "./api.ts";
 import { approvalCards } from "./approvals.ts";
 import { fill, h, type View } from "./dom.ts";

@@ -1,4 +1,4 @@
-import type { DeadLetterPage, StoredDeadLetter } from "#admin";
+import type { DeadLetterPage, StoredDeadLetter } from "#runtime/admin";
 import { get, post, request } from "./api.ts";
 import { fill, h, keyedList, type View } from "./dom.ts";
 import { action, empty, page, pill, problem, when } from "./parts.ts";

@@ -1,4 +1,4 @@
-import type { Delta } from "#protocol";
+import type { Delta } from "#core/protocol";
 import { fill, h } from "./dom.ts";
 import { prose } from "./prose.ts";
 

@@ -1,5 +1,5 @@
 // The state of the deployment, polled once for all views.
-import type { FleetReport, PendingApproval } from "#admin";
+import type { FleetReport, PendingApproval } from "#runtime/admin";
 import { get, pause } from "./api.ts";
 
 const POLL_MS = 2000;

@@ -1,4 +1,4 @@
-import type { SessionPage, SessionRow } from "#admin";
+import type { SessionPage, SessionRow } from "#runtime/admin";
 import { get } from "./api.ts";
 import { type Child, fill, h, type View } from "./dom.ts";
 import { empty, page, pill, problem, sessionLink, table, when } from "./parts.ts";

@@ -1,4 +1,4 @@
-import type { RuntimeEvent } from "#protocol";
+import type { RuntimeEvent } from "#core/protocol";
 import { type Child, h, keyedList } from "./dom.ts";
 import { duration, empty, pill } from "./parts.ts";
 import { type Step, type Turn, Turns } from "./turns.ts";

@@ -1,4 +1,4 @@
-import type { ChatMessage, Delta, OutboundMessage, RuntimeEvent } from "#protocol";
+import type { ChatMessage, Delta, OutboundMessage, RuntimeEvent } from "#core/protocol";
 import { request } from "./api.ts";
 import { type Child, h } from "./dom.ts";
 import { Drafts } from "./drafts.ts";

@@ -1,5 +1,5 @@
 // Folds a session's runtime events into a tree of turns.
-import type { RuntimeEvent, Usage } from "#protocol";
+import type { RuntimeEvent, Usage } from "#core/protocol";
 
 const TURNS_KEPT = 30;
 

@@ -1,11 +1,20 @@
-import { RateLimiter } from "#actor";
-import type { Config } from "#config";
-import { MediaStore } from "#media";
-import { CHANNEL_PATTERN, errorText, Id, type InboundContext, InboundMessage, KrillError, sha256 } from "#protocol";
-import { mainRoute, sessionToken } from "#routing";
-import { persist, type Runtime } from "#service";
-import { observeMessage, observeRefusal } from "#telemetry";
-import { type Letter, type Origin, parseCommand } from "#turn";
+import type { Config } from "#core/config";
+import {
+  CHANNEL_PATTERN,
+  errorText,
+  Id,
+  type InboundContext,
+  InboundMessage,
+  KrillError,
+  sha256,
+} from "#core/protocol";
+import { mainRoute, sessionToken } from "#core/routing";
+import { type Letter, type Origin, parseCommand } from "#core/turn";
+import { RateLimiter } from "#infra/redis";
+import { MediaStore } from "#infra/storage";
+import { observeMessage, observeRefusal } from "#infra/telemetry";
+import type { Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
 import { Pressure } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 import { type Arrival, type Sender, sendRefusal } from "./refusal.ts";

@@ -1,6 +1,6 @@
 import type { Msg } from "nats";
-import type { Bus } from "#bus";
-import type { Service } from "#service";
+import type { Bus } from "#infra/nats";
+import type { Service } from "#runtime/process";
 
 /** Answers the requests on a subject with JSON. Every replica takes a share. `replyTo` must not reject. */
 export async function answerRequests(

@@ -1,7 +1,7 @@
 import type { Msg } from "nats";
 import { z } from "zod";
-import { CHANNEL_PATTERN, errorText, STREAMS, subjects } from "#protocol";
-import type { Runtime, Service } from "#service";
+import { CHANNEL_PATTERN, errorText, STREAMS, subjects } from "#core/protocol";
+import type { Runtime, Service } from "#runtime/process";
 import { answerRequests } from "./answer-requests.ts";
 import { parseFields, readObject } from "./read-json.ts";
 

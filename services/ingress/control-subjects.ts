@@ -1,6 +1,6 @@
 import type { Msg } from "nats";
-import { type ControlFailure, errorText, KrillError, subjects } from "#protocol";
-import type { Runtime, Service } from "#service";
+import { type ControlFailure, errorText, KrillError, subjects } from "#core/protocol";
+import type { Runtime, Service } from "#runtime/process";
 import { answerRequests } from "./answer-requests.ts";
 import type { Control } from "./control.ts";
 import { readObject } from "./read-json.ts";

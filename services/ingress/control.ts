@@ -1,10 +1,11 @@
 import { randomUUID } from "node:crypto";
-import { readMissed } from "#bus";
-import { MediaStore } from "#media";
-import { CONTROL_VERBS, type ControlReply, type ControlRequest, type ControlVerb, KrillError } from "#protocol";
-import { sessionToken } from "#routing";
-import type { PostOptions, Runtime } from "#service";
-import { isActive, isParked, isQueued, isSubTurn, type Letter, needsAnswer, parseJournal } from "#turn";
+import { CONTROL_VERBS, type ControlReply, type ControlRequest, type ControlVerb, KrillError } from "#core/protocol";
+import { sessionToken } from "#core/routing";
+import { isActive, isParked, isQueued, isSubTurn, type Letter, needsAnswer, parseJournal } from "#core/turn";
+import { readMissed } from "#infra/nats";
+import { MediaStore } from "#infra/storage";
+import type { PostOptions } from "#runtime/actors";
+import type { Runtime } from "#runtime/process";
 import { queueFull, seenId } from "./admission.ts";
 import { parseFields } from "./read-json.ts";
 import { contextOf, type FoundSession, forbidden, type SessionDirectory } from "./session-directory.ts";

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { AckPolicy, Events, Match, nanos } from "nats";
-import { Lease } from "#actor";
-import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#protocol";
-import { Doorbell, type Runtime } from "#service";
+import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#core/protocol";
+import { Lease } from "#infra/redis";
+import { Doorbell, type Runtime } from "#runtime/process";
 import type { Admission } from "./admission.ts";
 import { Pull, type Pulled } from "./pull.ts";
 

@@ -1,5 +1,5 @@
-import { MediaStore } from "#media";
-import { listFlags, runService } from "#service";
+import { MediaStore } from "#infra/storage";
+import { listFlags, runService } from "#runtime/process";
 import { Admission } from "./admission.ts";
 import { serveChannelConsumers } from "./channel-consumers.ts";
 import { Control } from "./control.ts";

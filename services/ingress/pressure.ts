@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { QUEUES, redisInfo } from "#actor";
-import type { Runtime } from "#service";
+import { QUEUES, redisInfo } from "#infra/redis";
+import type { Runtime } from "#runtime/process";
 
 const REFRESH_MS = 1000;
 /** The rest of Redis's memory is kept for the turns that are running, since only their ending frees any. */

@@ -1,5 +1,5 @@
 import { createInbox, type Msg, type NatsConnection, nanos, type Subscription } from "nats";
-import { STREAMS } from "#protocol";
+import { STREAMS } from "#core/protocol";
 
 const HEARTBEAT_MS = 2000;
 const EXPIRES_MS = 8000;

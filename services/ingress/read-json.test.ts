@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { InboundMessage, KrillError } from "#protocol";
+import { InboundMessage, KrillError } from "#core/protocol";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 
 const SEEDED = { seed: 1, numRuns: 300 };

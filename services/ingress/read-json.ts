@@ -1,6 +1,6 @@
 import { visit } from "jsonc-parser";
 import type { z } from "zod";
-import { decodeText, describeIssues, errorText, isObject, KrillError, keyPath } from "#protocol";
+import { decodeText, describeIssues, errorText, isObject, KrillError, keyPath } from "#core/protocol";
 
 /** Parsed, a value takes far more memory than the three bytes that it may take to write. */
 const MAX_VALUES = 500_000;

@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import type { Bus } from "#bus";
-import { type InboundContext, type KrillError, NO_USAGE, type Route, sha256 } from "#protocol";
+import { type InboundContext, type KrillError, NO_USAGE, type Route, sha256 } from "#core/protocol";
+import type { Bus } from "#infra/nats";
 
 /** What is kept of a body that is too large to keep whole, and so cannot be replayed. */
 const SAMPLE_BYTES = 65_536;

@@ -6,9 +6,8 @@ import {
   type Route,
   type SessionScope,
   sha256,
-} from "#protocol";
-import { isExplicitKey, route, sessionToken } from "#routing";
-import { decodeExtras, persist, type Runtime } from "#service";
+} from "#core/protocol";
+import { isExplicitKey, route, sessionToken } from "#core/routing";
 import {
   isTrusted,
   type Letter,
@@ -18,7 +17,10 @@ import {
   parseJournal,
   parseMailbox,
   type SessionState,
-} from "#turn";
+} from "#core/turn";
+import { decodeExtras } from "#runtime/actors";
+import type { Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
 
 /** Covers the time until an alias is in the archive's index, which remembers it for good. */
 const ALIAS_CLAIM_SEC = 86_400;

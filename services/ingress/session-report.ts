@@ -1,5 +1,5 @@
-import { cutCodePoints, type SessionReport } from "#protocol";
-import { isParked, isQueued, isWaiting } from "#turn";
+import { cutCodePoints, type SessionReport } from "#core/protocol";
+import { isParked, isQueued, isWaiting } from "#core/turn";
 import type { FoundSession } from "./session-directory.ts";
 
 const QUEUED_PREVIEW = 4000;

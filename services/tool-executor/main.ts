@@ -1,5 +1,5 @@
-import { QUEUES } from "#actor";
-import { listFlags, Reloadable, runService } from "#service";
+import { QUEUES } from "#infra/redis";
+import { listFlags, Reloadable, runService } from "#runtime/process";
 import { CallJob, runCall } from "./run-call.ts";
 import { openWorkbench } from "./workbench.ts";
 

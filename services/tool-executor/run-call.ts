@@ -1,10 +1,11 @@
 import { z } from "zod";
-import type { HeldJob } from "#actor";
-import { type ToolResult, toolError } from "#protocol";
-import { sessionToken } from "#routing";
-import { persist, type Runtime } from "#service";
-import type { ToolOutcome } from "#tools";
-import { asRoot, OUTCOME_UNKNOWN, ToolJob } from "#turn";
+import type { ToolOutcome } from "#agent/tools";
+import { type ToolResult, toolError } from "#core/protocol";
+import { sessionToken } from "#core/routing";
+import { asRoot, OUTCOME_UNKNOWN, ToolJob } from "#core/turn";
+import type { HeldJob } from "#infra/redis";
+import type { Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
 import { SubTurnRequests } from "./subturn-requests.ts";
 import { runTool, type Workbench } from "./workbench.ts";
 

@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
-import type { HeldJob } from "#actor";
-import { describeIssues, SubTurnConfig, type ToolResult, toolError } from "#protocol";
-import { Doorbell, findSpawnAnswer, persist, type Runtime } from "#service";
-import type { ToolJob } from "#turn";
+import { describeIssues, SubTurnConfig, type ToolResult, toolError } from "#core/protocol";
+import type { ToolJob } from "#core/turn";
+import type { HeldJob } from "#infra/redis";
+import { findSpawnAnswer } from "#runtime/actors";
+import { Doorbell, type Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
 
 const LOOK_MS = 1000;
 

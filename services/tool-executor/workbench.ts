@@ -1,12 +1,14 @@
 import { mkdir } from "node:fs/promises";
-import { listAgents, resolveAgent, type Settings } from "#config";
-import { Launcher, toolRoot } from "#isolation";
-import { MediaStore } from "#media";
-import { sessionToken } from "#routing";
-import { HEARTBEAT_MS, persist, publishCatalog, type Runtime } from "#service";
-import { observeTool } from "#telemetry";
-import { Toolbox, type ToolContext, type ToolOutcome } from "#tools";
-import type { ToolJob } from "#turn";
+import { Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
+import { listAgents, resolveAgent, type Settings } from "#core/config";
+import { sessionToken } from "#core/routing";
+import type { ToolJob } from "#core/turn";
+import { Launcher, toolRoot } from "#infra/sandbox";
+import { MediaStore } from "#infra/storage";
+import { observeTool } from "#infra/telemetry";
+import { HEARTBEAT_MS, publishCatalog } from "#runtime/fleet";
+import type { Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
 
 export interface Workbench {
   settings: Settings;

@@ -1,6 +1,6 @@
-import { QUEUES } from "#actor";
-import { Engine } from "#engine";
-import { listFlags, runService } from "#service";
+import { QUEUES } from "#infra/redis";
+import { Engine } from "#runtime/engine";
+import { listFlags, runService } from "#runtime/process";
 import { migrateLegacySessions } from "./migrate.ts";
 import { serveShards } from "./shards.ts";
 

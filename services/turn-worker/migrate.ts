@@ -1,5 +1,5 @@
-import { errorText } from "#protocol";
-import type { Runtime } from "#service";
+import { errorText } from "#core/protocol";
+import type { Runtime } from "#runtime/process";
 
 /** Converts PicoClaw's oldest session files. One that cannot be converted is still read when it is asked for. */
 export async function migrateLegacySessions({ archives, settings, log }: Runtime): Promise<void> {

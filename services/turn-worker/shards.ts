@@ -1,7 +1,8 @@
-import { QUEUES } from "#actor";
-import type { Engine } from "#engine";
-import { KrillError } from "#protocol";
-import { HEARTBEAT_MS, type Runtime } from "#service";
+import { KrillError } from "#core/protocol";
+import { QUEUES } from "#infra/redis";
+import type { Engine } from "#runtime/engine";
+import { HEARTBEAT_MS } from "#runtime/fleet";
+import type { Runtime } from "#runtime/process";
 
 /** Serves the listed activation queues; without a list, every one that any process may be filling. */
 export async function serveShards(runtime: Runtime, engine: Engine, listed: string[] | undefined): Promise<void> {

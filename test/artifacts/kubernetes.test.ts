@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, it } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
-import { parseSettings } from "#config";
+import { parseSettings } from "#core/config";
 
 const read = (name: string) => readFileSync(new URL(`../../deploy/kubernetes/${name}`, import.meta.url), "utf8");
 const objects = parse(read("kustomization.yaml")).resources.flatMap((file) =>

@@ -36,7 +36,7 @@ describe("the package", () => {
       "LICENSE",
       "dist/krill.js",
       "dist/bundle/LICENSES.txt",
-      "dist/libs/actor/lua/prelude.lua",
+      "dist/libs/runtime/actors/lua/prelude.lua",
       "dist/services/console/index.html",
       "dist/services/console/main.js",
     ];

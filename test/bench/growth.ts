@@ -2,7 +2,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { sha256 } from "#protocol";
+import { sha256 } from "#core/protocol";
 import { type Model, measure, median, printTable, spread, warmUp } from "./harness.ts";
 import { startKrill } from "./systems.ts";
 import { cpuMs, memoryMb } from "./usage.ts";

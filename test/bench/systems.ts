@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
-import { freePort, tieToThisProcess, unpackPackage } from "#brokers";
+import { freePort, tieToThisProcess, unpackPackage } from "../../services/cli/brokers/index.ts";
 import { Stack } from "../support/stack.ts";
 import { until } from "../support/wait.ts";
 import { here, type System, startScript } from "./harness.ts";

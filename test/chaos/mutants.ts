@@ -22,7 +22,7 @@ export function buildMutant(name: keyof typeof MUTANTS) {
   for (const part of ["dist", "package.json"]) cpSync(join(ROOT, part), join(dir, part), { recursive: true });
   symlinkSync(join(ROOT, "node_modules"), join(dir, "node_modules"), "junction");
 
-  const folder = join(dir, "dist/libs/actor/lua");
+  const folder = join(dir, "dist/libs/runtime/actors/lua");
   for (const [from, to] of MUTANTS[name]) {
     const script = readdirSync(folder)
       .map((file) => join(folder, file))

@@ -1,8 +1,9 @@
 import { cpSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { ActorStore, Queues } from "#actor";
-import { freePort } from "#brokers";
+import { Queues } from "#infra/redis";
+import { ActorStore } from "#runtime/actors";
+import { freePort } from "../../services/cli/brokers/index.ts";
 import { lastText, transcript } from "../support/chat.ts";
 import { runKrill } from "../support/processes.ts";
 import { fails, says } from "../support/scripted-model.ts";

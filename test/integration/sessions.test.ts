@@ -1,7 +1,7 @@
 import { mkdirSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { sha256 } from "#protocol";
+import { sha256 } from "#core/protocol";
 import { lastText, transcript } from "../support/chat.ts";
 import { masters } from "../support/redis-keys.ts";
 import { callsTool, fails, says } from "../support/scripted-model.ts";

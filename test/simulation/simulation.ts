@@ -1,14 +1,14 @@
 // The real engine and executor on the real Lua scripts, in one process. Queues and NATS are stood in for, so that a
 // test can stop a worker between any two of its writes.
 import { randomBytes, randomUUID } from "node:crypto";
-import { ActorStore, QUEUES, type RedisClient } from "#actor";
-import type { Settings } from "#config";
-import { Engine } from "#engine";
-import { route } from "#routing";
-import { Archives, PostOffice } from "#service";
-import { silentLogger as log } from "#telemetry";
-import { isActive, type Letter, type Origin, parseJournal } from "#turn";
-import { Counters } from "../../libs/service/counters.ts";
+import type { Settings } from "#core/config";
+import { route } from "#core/routing";
+import { isActive, type Letter, type Origin, parseJournal } from "#core/turn";
+import { QUEUES, type RedisClient } from "#infra/redis";
+import { silentLogger as log } from "#infra/telemetry";
+import { ActorStore, Archives, PostOffice } from "#runtime/actors";
+import { Engine } from "#runtime/engine";
+import { Counters } from "../../libs/runtime/actors/counters.ts";
 import { runCall } from "../../services/tool-executor/run-call.ts";
 import { until } from "../support/wait.ts";
 

@@ -2,7 +2,7 @@
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
-import { findServer, isDebian, startBroker, systemFolders, unpackPackage } from "#brokers";
+import { findServer, isDebian, startBroker, systemFolders, unpackPackage } from "../../services/cli/brokers/index.ts";
 
 export default async function setup() {
   // No test leaves loopback, and reading a bundle of certificates slows the start of every Node process.

@@ -1,8 +1,8 @@
 import { onTestFinished } from "vitest";
-import { createRedactor, type ModelEndpoint } from "#config";
-import { Launcher } from "#isolation";
-import { type CallOptions, MemoryModelHealth, type ModelRequest, Provider } from "#provider";
-import { silentLogger } from "#telemetry";
+import { type CallOptions, MemoryModelHealth, type ModelRequest, Provider } from "#agent/models";
+import { createRedactor, type ModelEndpoint } from "#core/config";
+import { Launcher } from "#infra/sandbox";
+import { silentLogger } from "#infra/telemetry";
 import { SECRET, scratchHome } from "./scratch-home.ts";
 import { type Script, scriptedModel } from "./scripted-model.ts";
 

@@ -1,5 +1,5 @@
 import { Cluster } from "ioredis";
-import type { RedisClient } from "#actor";
+import type { RedisClient } from "#infra/redis";
 
 /** Keys whose number does not grow with use. */
 const FIXED = [

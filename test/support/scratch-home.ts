@@ -2,7 +2,7 @@ import { mkdirSync, mkdtempSync, readdirSync, readFileSync, realpathSync, rmSync
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { onTestFinished } from "vitest";
-import { loadConfig, type Settings } from "#config";
+import { loadConfig, type Settings } from "#core/config";
 
 export const SECRET = "sk-test-0123456789abcdef";
 

@@ -3,7 +3,13 @@ import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { type BrokerKind, freePort, isListening, serverProgram, tieToThisProcess } from "#brokers";
+import {
+  type BrokerKind,
+  freePort,
+  isListening,
+  serverProgram,
+  tieToThisProcess,
+} from "../../services/cli/brokers/index.ts";
 import type { Env } from "./processes.ts";
 import { until } from "./wait.ts";
 

@@ -2,10 +2,10 @@
 import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
-import { connectRedis, type RedisClient } from "#actor";
-import { type Broker, startBroker } from "#brokers";
-import { connectNats } from "#bus";
-import { silentLogger } from "#telemetry";
+import { connectNats } from "#infra/nats";
+import { connectRedis, type RedisClient } from "#infra/redis";
+import { silentLogger } from "#infra/telemetry";
+import { type Broker, startBroker } from "../../services/cli/brokers/index.ts";
 import { Chat } from "./chat.ts";
 import { cleanEnv, type Env, KrillProcess, runKrill, type ServiceName } from "./processes.ts";
 import { RedisCluster } from "./redis-cluster.ts";

@@ -1,9 +1,9 @@
 import { onTestFinished } from "vitest";
-import { resolveAgent } from "#config";
-import { Launcher, toolRoot } from "#isolation";
-import { MediaStore } from "#media";
-import { silentLogger } from "#telemetry";
-import { Toolbox, type ToolContext } from "#tools";
+import { Toolbox, type ToolContext } from "#agent/tools";
+import { resolveAgent } from "#core/config";
+import { Launcher, toolRoot } from "#infra/sandbox";
+import { MediaStore } from "#infra/storage";
+import { silentLogger } from "#infra/telemetry";
 import { scratchHome } from "./scratch-home.ts";
 
 /** The smallest PNG: one pixel. */

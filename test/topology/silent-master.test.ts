@@ -1,6 +1,6 @@
 import { expect, it, onTestFinished } from "vitest";
-import { connectRedis } from "#actor";
-import { silentLogger } from "#telemetry";
+import { connectRedis } from "#infra/redis";
+import { silentLogger } from "#infra/telemetry";
 import { hasServerPrograms } from "../support/servers.ts";
 import { until } from "../support/wait.ts";
 import { redisCluster } from "./layouts.ts";

@@ -1,6 +1,6 @@
 // This build beside others, which are stood in for by what they would write to Redis.
 import { describe, expect, it, onTestFinished } from "vitest";
-import { Fleet } from "#service";
+import { Fleet } from "#runtime/fleet";
 import { lastText } from "../support/chat.ts";
 import { says } from "../support/scripted-model.ts";
 import { sharedStack } from "../support/use-stack.ts";

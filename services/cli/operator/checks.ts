@@ -4,8 +4,9 @@ import { constants, existsSync } from "node:fs";
 import { access } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { NatsConnection } from "nats";
-import { type RedisClient, redisInfo, redisWarnings } from "#actor";
-import type { BrokerKind } from "#brokers";
+import { HookManager } from "#agent/hooks";
+import { MemoryModelHealth, Provider } from "#agent/models";
+import { Toolbox, type ToolSpec } from "#agent/tools";
 import {
   type Agent,
   type Config,
@@ -15,17 +16,16 @@ import {
   MODEL_VARIABLES_HINT,
   resolveModels,
   type Settings,
-} from "#config";
-import { Workspaces } from "#context";
-import { selectTools, toolEntries } from "#engine";
-import { HookManager } from "#hooks";
-import { Launcher } from "#isolation";
-import { MediaStore } from "#media";
-import { errorText, KrillError } from "#protocol";
-import { MemoryModelHealth, Provider } from "#provider";
-import { livingMembers } from "#service";
-import { silentLogger as log } from "#telemetry";
-import { Toolbox, type ToolSpec } from "#tools";
+} from "#core/config";
+import { Workspaces } from "#core/context";
+import { errorText, KrillError } from "#core/protocol";
+import { type RedisClient, redisInfo, redisWarnings } from "#infra/redis";
+import { Launcher } from "#infra/sandbox";
+import { MediaStore } from "#infra/storage";
+import { silentLogger as log } from "#infra/telemetry";
+import { selectTools, toolEntries } from "#runtime/engine";
+import { livingMembers } from "#runtime/fleet";
+import type { BrokerKind } from "../brokers/index.ts";
 import { hasUrl, isDormant } from "../private-brokers.ts";
 import { SERVICES } from "../supervisor.ts";
 import { openNats, openRedis } from "./deployment.ts";

@@ -1,5 +1,5 @@
-import { DeadLetters } from "#admin";
-import { Channel, KrillError } from "#protocol";
+import { Channel, KrillError } from "#core/protocol";
+import { DeadLetters } from "#runtime/admin";
 import { withNats } from "./deployment.ts";
 import { oneLine, plural, printJson, printTable, runBatch, say } from "./output.ts";
 

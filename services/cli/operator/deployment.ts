@@ -1,12 +1,12 @@
 // Finds the brokers that an operator's command should use.
 import type { NatsConnection } from "nats";
-import { connectRedis, type RedisClient, redisUrl } from "#actor";
-import { Sessions } from "#admin";
-import type { BrokerKind } from "#brokers";
-import { connectNats, natsUrl } from "#bus";
-import { loadConfig, type Settings } from "#config";
-import { errorCode, errorText, KrillError } from "#protocol";
-import { silentLogger } from "#telemetry";
+import { loadConfig, type Settings } from "#core/config";
+import { errorCode, errorText, KrillError } from "#core/protocol";
+import { connectNats, natsUrl } from "#infra/nats";
+import { connectRedis, type RedisClient, redisUrl } from "#infra/redis";
+import { silentLogger } from "#infra/telemetry";
+import { Sessions } from "#runtime/admin";
+import type { BrokerKind } from "../brokers/index.ts";
 import { adoptRunningBrokers, hasUrl, isDormant, startPrivateBrokers } from "../private-brokers.ts";
 import { say, warningLogger } from "./output.ts";
 

@@ -1,5 +1,5 @@
-import { createRedactor, loadConfig, type Settings } from "#config";
-import { errorText } from "#protocol";
+import { createRedactor, loadConfig, type Settings } from "#core/config";
+import { errorText } from "#core/protocol";
 import { adoptRunningBrokers } from "../private-brokers.ts";
 import { printable } from "../terminal.ts";
 import { CHECKS, type Finding, type Patient } from "./checks.ts";

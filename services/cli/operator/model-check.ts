@@ -1,9 +1,9 @@
 // Takes a model through what a turn would: the real prompt and tools, a tool round, and a steering message.
 import { randomUUID } from "node:crypto";
-import { type Agent, type Config, type ModelEndpoint, resolveModels } from "#config";
-import { renderStamp, sanitize, type Workspaces } from "#context";
-import { addUsage, type ChatMessage, NO_USAGE, type ToolDefinition, type Usage } from "#protocol";
-import type { Provider } from "#provider";
+import type { Provider } from "#agent/models";
+import { type Agent, type Config, type ModelEndpoint, resolveModels } from "#core/config";
+import { renderStamp, sanitize, type Workspaces } from "#core/context";
+import { addUsage, type ChatMessage, NO_USAGE, type ToolDefinition, type Usage } from "#core/protocol";
 
 export interface Rehearsal {
   config: Config;

@@ -1,7 +1,7 @@
 import { format } from "node:util";
 import { pino } from "pino";
-import { cutCodePoints, errorCode, errorText } from "#protocol";
-import type { Logger } from "#telemetry";
+import { cutCodePoints, errorCode, errorText } from "#core/protocol";
+import type { Logger } from "#infra/telemetry";
 import { printable } from "../terminal.ts";
 
 export const say = (line: string): void => console.error(printable(line));

@@ -1,6 +1,6 @@
-import { listSessions, SessionChanges, type Sessions, unknownSession } from "#admin";
-import type { SessionCopy } from "#archive";
-import type { ChatMessage } from "#protocol";
+import type { ChatMessage } from "#core/protocol";
+import type { SessionCopy } from "#infra/storage";
+import { listSessions, SessionChanges, type Sessions, unknownSession } from "#runtime/admin";
 import { dim, printable } from "../terminal.ts";
 import { withSessions } from "./deployment.ts";
 import { oneLine, ProgressLine, printJson, printTable, runBatch, say } from "./output.ts";

@@ -1,9 +1,9 @@
 import { statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { listSessions, SessionChanges } from "#admin";
-import { type FiledSession, filedAt, filedUnder, listFolder, readFiled, SessionFiles } from "#archive";
-import { listAgents, normalizeAgentId } from "#config";
-import { KrillError } from "#protocol";
+import { listAgents, normalizeAgentId } from "#core/config";
+import { KrillError } from "#core/protocol";
+import { type FiledSession, filedAt, filedUnder, listFolder, readFiled, SessionFiles } from "#infra/storage";
+import { listSessions, SessionChanges } from "#runtime/admin";
 import { withSessions } from "./deployment.ts";
 import { ProgressLine, runBatch } from "./output.ts";
 import { readOrFail, visibleMessages } from "./sessions.ts";

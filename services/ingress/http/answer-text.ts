@@ -1,4 +1,4 @@
-import type { Progress } from "#protocol";
+import type { Progress } from "#core/protocol";
 
 /** Lays what comes of a message out as one text that only grows, since an OpenAI stream can take nothing back. */
 export class AnswerText {

@@ -1,9 +1,9 @@
 import type { RequestListener } from "node:http";
 import { type FastifyReply, type FastifyRequest, fastify } from "fastify";
-import { DeadLetters, SessionIndex } from "#admin";
-import { Exchanges } from "#bus";
-import { CONTROL_VERBS, KrillError } from "#protocol";
-import type { HttpPort, Runtime } from "#service";
+import { CONTROL_VERBS, KrillError } from "#core/protocol";
+import { Exchanges } from "#infra/nats";
+import { DeadLetters, SessionIndex } from "#runtime/admin";
+import type { HttpPort, Runtime } from "#runtime/process";
 import type { Control } from "../control.ts";
 import { parseFields, readObject } from "../read-json.ts";
 import { serveConsole } from "./console.ts";

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { type ErrorReply, errorText, KrillError } from "#protocol";
-import type { Runtime } from "#service";
+import { type ErrorReply, errorText, KrillError } from "#core/protocol";
+import type { Runtime } from "#runtime/process";
 
 export const Failure = z.object({
   code: z.string(),

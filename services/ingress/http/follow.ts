@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { readStored } from "#bus";
-import { KrillError, parseJson, STREAMS, sessionToken, subjects } from "#protocol";
+import { KrillError, parseJson, STREAMS, sessionToken, subjects } from "#core/protocol";
+import { readStored } from "#infra/nats";
 import { EVENT_STREAM, EventStream } from "./event-stream.ts";
 import { headerOf, route } from "./route.ts";
 

@@ -1,8 +1,8 @@
 // With a token, the token decides. Without one the port is on loopback, where any web page that the operator has
 // open can send to it, so what a browser says about that page decides.
 import type { FastifyRequest } from "fastify";
-import { KrillError } from "#protocol";
-import { type HttpPort, isLoopback } from "#service";
+import { KrillError } from "#core/protocol";
+import { type HttpPort, isLoopback } from "#runtime/process";
 
 const REMEDY = "To serve others, set KRILL_API_TOKEN.";
 

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { MediaStore } from "#media";
-import { Channel, KrillError } from "#protocol";
+import { Channel, KrillError } from "#core/protocol";
+import { MediaStore } from "#infra/storage";
 import { headerOf, route } from "./route.ts";
 
 const upload = route({

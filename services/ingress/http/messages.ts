@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { finalOf, publishInbound, withId } from "#bus";
-import { Channel, CONTROL_VERBS, errorCode, InboundMessage, KrillError, Reply } from "#protocol";
+import { Channel, CONTROL_VERBS, errorCode, InboundMessage, KrillError, Reply } from "#core/protocol";
+import { finalOf, publishInbound, withId } from "#infra/nats";
 import { FinalError } from "./failures.ts";
 import { headerOf, type Route, route, TRACEPARENT } from "./route.ts";
 

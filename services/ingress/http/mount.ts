@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import type { RequestListener } from "node:http";
-import type { Runtime, Service } from "#service";
+import type { Runtime, Service } from "#runtime/process";
 import type { Control } from "../control.ts";
 
 /** Serves the HTTP API and the console. Their code loads at the first request, so an ingress without any stays small. */

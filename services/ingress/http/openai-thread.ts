@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
-import type { RedisClient } from "#actor";
-import { KrillError, sha256 } from "#protocol";
-import { parseCommand } from "#turn";
+import { KrillError, sha256 } from "#core/protocol";
+import { parseCommand } from "#core/turn";
+import type { RedisClient } from "#infra/redis";
 import { type CompletionRequest, imagesOf, textOf } from "./openai-wire.ts";
 
 const REMEMBERED_SEC = 30 * 86_400;

@@ -1,6 +1,6 @@
 // As much of OpenAI's chat format as Krill reads and writes.
 import { z } from "zod";
-import { optional, Usage } from "#protocol";
+import { optional, Usage } from "#core/protocol";
 
 const Part = z.discriminatedUnion("type", [
   z.object({ type: z.literal("text"), text: z.string() }),

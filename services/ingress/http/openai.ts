@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
-import { type Config, listAgents } from "#config";
-import { Id, KrillError, type Progress, type Reply } from "#protocol";
-import { route as routeMessage } from "#routing";
+import { type Config, listAgents } from "#core/config";
+import { Id, KrillError, type Progress, type Reply } from "#core/protocol";
+import { route as routeMessage } from "#core/routing";
 import { parseFields } from "../read-json.ts";
 import { AnswerText } from "./answer-text.ts";
 import { EVENT_STREAM, EventStream, HEARTBEAT_MS } from "./event-stream.ts";

@@ -1,5 +1,6 @@
 // What the console shows of a deployment.
 import { z } from "zod";
+import { Channel, KrillError } from "#core/protocol";
 import {
   DeadLetterPage,
   FleetReport,
@@ -11,9 +12,8 @@ import {
   SessionPage,
   Sessions,
   StoredDeadLetter,
-} from "#admin";
-import { Channel, KrillError } from "#protocol";
-import type { Runtime } from "#service";
+} from "#runtime/admin";
+import type { Runtime } from "#runtime/process";
 import { route } from "./route.ts";
 
 const limit = z.coerce.number().int().min(1).max(1000).default(50);

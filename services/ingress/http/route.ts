@@ -1,8 +1,8 @@
 import type { FastifyReply, FastifyRequest } from "fastify";
 import type { z } from "zod";
-import type { DeadLetters, SessionIndex } from "#admin";
-import type { Exchanges } from "#bus";
-import type { Runtime } from "#service";
+import type { Exchanges } from "#infra/nats";
+import type { DeadLetters, SessionIndex } from "#runtime/admin";
+import type { Runtime } from "#runtime/process";
 import type { Control } from "../control.ts";
 
 /** What every route is given. */

@@ -1,0 +1,59 @@
+import OpenAI from "openai";
+import { z } from "zod";
+import type { ModelEndpoint } from "#core/config";
+import { parseJson, timerMs } from "#core/protocol";
+import { exchange } from "../exchange.ts";
+import { embeddedFailure } from "../failure.ts";
+import type { Attempt, AudioFile, CallProtocol } from "../types.ts";
+import { CompletionReader } from "./reader.ts";
+import { buildRequest } from "./request.ts";
+
+const Transcript = z.object({ text: z.string() });
+
+export const call: CallProtocol = (attempt) =>
+  exchange(attempt, async ({ fetch, progress }) => {
+    const body = buildRequest(attempt);
+    // The client's own reader holds a reply to OpenAI's form, which few other servers keep to.
+    const response = await client(attempt.endpoint, fetch).post("/chat/completions", { body }).asResponse();
+    const reader = new CompletionReader(attempt.request.tools, attempt.onText, progress);
+    const decoder = new TextDecoder();
+    for await (const bytes of response.body?.values({ preventCancel: true }) ?? []) {
+      reader.push(decoder.decode(bytes, { stream: true }));
+      if (reader.done) break;
+    }
+    return reader.finish();
+  });
+
+export function transcribe(attempt: Pick<Attempt, "endpoint" | "signal">, audio: AudioFile): Promise<string> {
+  return exchange(attempt, async ({ fetch }) => {
+    const { endpoint } = attempt;
+    const file = new File([audio.bytes], audio.filename, { type: audio.contentType });
+    const response = await client(endpoint, fetch)
+      .audio.transcriptions.create({ file, model: endpoint.model })
+      .asResponse();
+    const text = await response.text();
+    const json = parseJson(text);
+    if (typeof json !== "object") return text.trim();
+    const transcript = Transcript.safeParse(json);
+    if (!transcript.success) throw embeddedFailure(json);
+    return transcript.data.text.trim();
+  });
+}
+
+function client({ apiBase, apiKey, headers }: ModelEndpoint, fetch: typeof globalThis.fetch): OpenAI {
+  return new OpenAI({
+    baseURL: apiBase,
+    // The client insists on a key. For a server that needs none, the null header keeps this one from being sent.
+    apiKey: apiKey || "none",
+    defaultHeaders: { ...(!apiKey && { authorization: null }), ...headers },
+    // Otherwise these are read from the environment and sent to every provider.
+    organization: null,
+    project: null,
+    adminAPIKey: null,
+    // The client's waits cannot be aborted and its time-out ends at the headers, so both are ours.
+    maxRetries: 0,
+    timeout: timerMs(Number.POSITIVE_INFINITY),
+    logLevel: "off",
+    fetch,
+  });
+}

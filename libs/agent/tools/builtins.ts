@@ -1,0 +1,40 @@
+import type { Settings } from "#core/config";
+import type { Launcher } from "#infra/sandbox";
+import type { MediaStore } from "#infra/storage";
+import type { Logger } from "#infra/telemetry";
+import { toolFrom } from "./declared.ts";
+import { execTool } from "./exec/exec.ts";
+import { mediaTools } from "./files/media.ts";
+import type { PathPolicy } from "./files/policy.ts";
+import { listDir, readFileByBytes, readFileByLines } from "./files/read.ts";
+import { writeTools } from "./files/write.ts";
+import type { SecretFilter } from "./secrets.ts";
+import type { Tool } from "./tool.ts";
+import { webFetchTool } from "./web/tool.ts";
+
+/** What tools are built from. */
+export interface Workshop {
+  settings: Settings;
+  launcher: Launcher;
+  media: MediaStore;
+  log: Logger;
+  policy: PathPolicy;
+  secrets: SecretFilter;
+}
+
+/** The built-in tools that the config has not switched off. */
+export function builtinTools({ settings: { config }, launcher, media, policy, secrets }: Workshop): Tool[] {
+  const { read_file, web } = config.tools;
+  const readFile = read_file.mode === "lines" ? readFileByLines : readFileByBytes;
+  const switches: Record<string, unknown> = config.tools;
+  return [
+    readFile(policy, secrets, read_file.max_read_file_size),
+    listDir(policy),
+    ...writeTools(policy),
+    ...mediaTools(policy, media),
+    execTool(config, launcher, policy, secrets),
+    webFetchTool(web, secrets),
+  ]
+    .filter(({ name }) => Object(switches[name]).enabled)
+    .map((declaration) => toolFrom(declaration, media));
+}

@@ -1,0 +1,24 @@
+// The little of the toolbox that the turn loop needs without an executor.
+
+import { basename } from "node:path";
+import type { Settings } from "#core/config";
+import type { MediaInfo, MediaStore } from "#infra/storage";
+import { builtinTools, type Workshop } from "./builtins.ts";
+import { readMedia } from "./files/media.ts";
+import { PathPolicy, type Place } from "./files/policy.ts";
+import { SecretFilter } from "./secrets.ts";
+import type { ToolSpec } from "./tool.ts";
+
+export function builtinSpecs(parts: Omit<Workshop, "policy" | "secrets">): ToolSpec[] {
+  return builtinTools({ ...parts, policy: new PathPolicy(parts.settings), secrets: new SecretFilter(parts.settings) });
+}
+
+/** Copies a file into the media store, if a tool working in `place` could read it. */
+export async function storeWorkspaceFile(
+  settings: Settings,
+  media: MediaStore,
+  { path, filename, owner, ...place }: Place & { path: string; filename?: string; owner: string },
+): Promise<MediaInfo> {
+  const bytes = await readMedia(new PathPolicy(settings), media, path, place);
+  return media.put({ bytes, filename: filename || basename(path), owner });
+}

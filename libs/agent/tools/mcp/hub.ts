@@ -1,0 +1,103 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Tool as RemoteTool } from "@modelcontextprotocol/sdk/types.js";
+import { createRedactor } from "#core/config";
+import type { Workshop } from "../builtins.ts";
+import { toolFrom } from "../declared.ts";
+import type { McpServerStatus, Tool } from "../tool.ts";
+import { McpConnection } from "./connection.ts";
+import { discoveryTools } from "./discovery.ts";
+import { mcpToolName } from "./names.ts";
+import { resultOf } from "./result.ts";
+import { openTransport } from "./transport.ts";
+
+/** Start-up waits this long for slow servers. Those that connect later join the catalogue then. */
+const STARTUP_WAIT_MS = 10_000;
+/** The limit for a call that keeps reporting progress. */
+const LONGEST_CALL_MS = 600_000;
+
+/** The configured MCP servers, and their tools as tools of ours. */
+export class McpHub {
+  readonly #connections: McpConnection[];
+  #onChange = (): void => {};
+
+  private constructor(private readonly workshop: Workshop) {
+    const { settings, launcher } = workshop;
+    this.#connections = Object.entries(settings.config.tools.mcp.servers)
+      .filter(([, server]) => server.enabled)
+      .map(([name, server]) => {
+        const log = workshop.log.child({ mcpServer: name });
+        return new McpConnection(
+          name,
+          () => openTransport(server, launcher, log),
+          log,
+          () => this.#onChange(),
+        );
+      });
+  }
+
+  static async open(workshop: Workshop, onChange: () => void): Promise<McpHub> {
+    const hub = new McpHub(workshop);
+    const connections = hub.#connections;
+    const firstTries = Promise.all(connections.map((connection) => connection.connect()));
+    await Promise.race([firstTries, sleep(STARTUP_WAIT_MS, undefined, { ref: false })]);
+    if (connections.length > 0 && connections.every(({ status }) => status === "failed")) {
+      workshop.log.error({ servers: hub.statuses() }, "no MCP server could be connected; check tools.mcp.servers");
+    }
+    hub.#onChange = onChange;
+    return hub;
+  }
+
+  tools(): Tool[] {
+    const { settings, media } = this.workshop;
+    const tools = this.#remoteTools();
+    const hidden = tools.filter((tool) => tool.hidden);
+    if (hidden.length === 0) return tools;
+    return [
+      ...tools,
+      ...discoveryTools(settings.config.tools.mcp.discovery, hidden).map((tool) => toolFrom(tool, media)),
+    ];
+  }
+
+  statuses(): McpServerStatus[] {
+    const { config, secrets } = this.workshop.settings;
+    const tools = this.#remoteTools();
+    return Object.keys(config.tools.mcp.servers).map((name) => {
+      const { status = "disabled", error } = this.#connections.find((connection) => connection.name === name) ?? {};
+      const names = tools.filter(({ mcpServer }) => mcpServer === name).map((tool) => tool.name);
+      return { name, status, ...(error && { error: createRedactor(secrets)(error) }), tools: names.sort() };
+    });
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.#connections.map((connection) => connection.close()));
+  }
+
+  #remoteTools(): Tool[] {
+    const offers = this.#connections.flatMap((connection) =>
+      connection.tools.map((remote) => ({ connection, remote, usual: mcpToolName(connection.name, remote.name) })),
+    );
+    return offers.map(({ connection, remote, usual }) => {
+      const contested = offers.some((other) => other.usual === usual && other.remote !== remote);
+      return this.#adopt(mcpToolName(connection.name, remote.name, contested), remote, connection);
+    });
+  }
+
+  #adopt(name: string, remote: RemoteTool, connection: McpConnection): Tool {
+    const { discovery, servers } = this.workshop.settings.config.tools.mcp;
+    const searchable = discovery.enabled && (discovery.use_bm25 || discovery.use_regex);
+    const { $schema: _, ...schema } = remote.inputSchema;
+    const { readOnlyHint, idempotentHint } = remote.annotations ?? {};
+    return {
+      name,
+      description: `[MCP:${connection.name}] ${remote.description ?? remote.title ?? remote.name}`,
+      // OpenAI refuses an object schema without `properties`.
+      parameters: schema.properties ? schema : { additionalProperties: true, ...schema, properties: {} },
+      repeatable: readOnlyHint === true || idempotentHint === true,
+      mcpServer: connection.name,
+      ...(searchable && servers[connection.name]?.deferred !== false && { hidden: true }),
+      timeoutMs: LONGEST_CALL_MS,
+      run: async (args, context) =>
+        resultOf(name, await connection.call(remote.name, args, context.signal), context, this.workshop),
+    };
+  }
+}

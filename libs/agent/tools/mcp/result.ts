@@ -1,0 +1,70 @@
+import { randomBytes } from "node:crypto";
+import type { CallToolResult, ContentBlock } from "@modelcontextprotocol/sdk/types.js";
+import { cutCodePoints, errorText, type ToolResult } from "#core/protocol";
+import type { Workshop } from "../builtins.ts";
+import { createFile } from "../files/pinned.ts";
+import { atPath } from "../files/workspace.ts";
+import type { ToolContext } from "../tool.ts";
+
+const PREVIEW_CHARS = 1000;
+
+type Part = { text: string; ref?: string };
+
+/** Text goes to the model, binary content to the media store, and text too long to show to a file. */
+export async function resultOf(
+  name: string,
+  reply: CallToolResult,
+  context: ToolContext,
+  workshop: Workshop,
+): Promise<ToolResult> {
+  const parts = await Promise.all(reply.content.map((block) => partOf(block, context, workshop)));
+  const written = parts.map(({ text }) => text).join("\n");
+  const text = workshop.secrets.text(written || JSON.stringify(reply.structuredContent) || "(no output)");
+  const media = parts.flatMap(({ ref }) => ref ?? []);
+  const limit = workshop.settings.config.tools.mcp.max_inline_text_chars;
+  const fits = cutCodePoints(text, limit).length === text.length;
+  return {
+    for_llm: fits ? text : await setAside(name, text, Math.min(limit, PREVIEW_CHARS), context, workshop),
+    ...(reply.isError && { is_error: true }),
+    ...(media.length > 0 && { media }),
+  };
+}
+
+async function partOf(block: ContentBlock, { context }: ToolContext, { media }: Workshop): Promise<Part> {
+  const store = (data: string, contentType: string | undefined): Promise<Part> =>
+    media.put({ bytes: Buffer.from(data, "base64"), contentType, owner: context.channel }).then(
+      (info) => ({ text: `[${info.contentType} attached, ${info.size} bytes]`, ref: info.ref }),
+      (error: unknown) => ({ text: `[An attachment was left out. ${errorText(error)}]` }),
+    );
+  switch (block.type) {
+    case "text":
+      return { text: block.text };
+    case "image":
+    case "audio":
+      return store(block.data, block.mimeType);
+    case "resource":
+      return "text" in block.resource
+        ? { text: block.resource.text }
+        : store(block.resource.blob, block.resource.mimeType);
+    case "resource_link":
+      return { text: `[Resource ${block.name}: ${block.uri}] ${block.description ?? ""}`.trim() };
+    default:
+      return block satisfies never;
+  }
+}
+
+async function setAside(
+  name: string,
+  text: string,
+  previewChars: number,
+  place: ToolContext,
+  { policy }: Workshop,
+): Promise<string> {
+  const path = `.artifacts/mcp/${name}_${randomBytes(6).toString("hex")}.txt`;
+  // The call has had its effect by now, so a failure to save must not read as a failure of the call.
+  const where = await atPath(policy, { path, place, access: "write" }, (real) => createFile(real, text)).then(
+    () => `It is saved as ${path}; use read_file for the rest.`,
+    (error: unknown) => `It could not be saved: ${errorText(error)}.`,
+  );
+  return `[The result is too long to show (${text.length} characters). ${where} It starts:]\n${cutCodePoints(text, previewChars)}`;
+}

@@ -1,0 +1,98 @@
+import { isObject, keyPath } from "#core/protocol";
+import { listAgents, normalizeAgentId } from "./agents.ts";
+import { DIMENSIONS } from "./agents-section.ts";
+import { modelFault } from "./models.ts";
+import type { Config, JsonSchema } from "./schema.ts";
+import { SEARCH_ENGINES } from "./tools-section.ts";
+import { getPath, type Tree } from "./tree.ts";
+
+export interface KeyWarning {
+  path: PropertyKey[];
+  message: string;
+}
+
+export function unknownKeys(value: unknown, schema: JsonSchema, path: PropertyKey[] = []): KeyWarning[] {
+  const node = schema.anyOf?.find((option) => option.type === "object") ?? schema;
+  if (Array.isArray(value) && isObject(node.items)) {
+    return value.flatMap((item, index) => unknownKeys(item, node.items as JsonSchema, [...path, index]));
+  }
+  if (!isObject(value) || node.type !== "object") return [];
+
+  const known = node.properties ?? {};
+  return Object.entries(value).flatMap(([key, item]) => {
+    const child = Object.hasOwn(known, key) ? known[key] : node.additionalProperties;
+    if (child) return unknownKeys(item, child as JsonSchema, [...path, key]);
+    const message = `unknown key ${keyPath([...path, key])} is ignored. The nearest known key is "${nearest(key, Object.keys(known))}".`;
+    return [{ path: [...path, key], message }];
+  });
+}
+
+function nearest(word: string, candidates: string[]): string | undefined {
+  const distance = (candidate: string): number => editDistance(word.toLowerCase().slice(0, 64), candidate);
+  return candidates.toSorted((a, b) => distance(a) - distance(b))[0];
+}
+
+function editDistance(a: string, b: string): number {
+  let previous = Array.from({ length: b.length + 1 }, (_, column) => column);
+  for (let row = 0; row < a.length; row++) {
+    const current = [row + 1];
+    for (let column = 0; column < b.length; column++) {
+      const replace = (previous[column] ?? 0) + (a[row] === b[column] ? 0 : 1);
+      current.push(Math.min(replace, (previous[column + 1] ?? 0) + 1, (current[column] ?? 0) + 1));
+    }
+    previous = current;
+  }
+  return previous[b.length] ?? 0;
+}
+
+/** Settings that will not do what their author expects. PicoClaw saves its defaults to the file; those stay quiet. */
+export function ineffectiveSettings(config: Config, file: Tree): string[] {
+  return [...notServed(config), ...unusableModels(config), ...unknownNames(config, file)];
+}
+
+function notServed({ tools, agents, channel_list }: Config): string[] {
+  const engines = SEARCH_ENGINES.filter((name) => name !== "sogou" && tools.web.enabled && tools.web[name]?.enabled);
+  const peripherals = (["send_tts", "i2c", "spi", "serial"] as const).filter((name) => tools[name].enabled);
+  const channels = Object.keys(channel_list ?? {}).filter((name) => getPath(channel_list, [name, "enabled"]) === true);
+  const manager = agents.defaults.context_manager;
+  return [
+    ...engines.map((name) => `tools.web.${name} is enabled, but web search is not served yet. Use an MCP server.`),
+    ...peripherals.map((name) => `tools.${name} is enabled, but this tool is not served yet.`),
+    ...channels.map((name) => `The ${name} channel is enabled, but Krill runs no channels. Connect it through NATS.`),
+    ...(manager && manager !== "legacy"
+      ? [`agents.defaults.context_manager "${manager}" is not served yet; "legacy" is used.`]
+      : []),
+  ];
+}
+
+function unusableModels(config: Config): string[] {
+  const { image_model, image_model_fallbacks, routing } = config.agents.defaults;
+  const choices = listAgents(config).flatMap(({ model, subagentModel }) => [model, subagentModel ?? model]);
+  const chosen = new Set([
+    ...choices.flatMap(({ primary, fallbacks }) => [primary, ...fallbacks]),
+    ...[image_model, ...image_model_fallbacks, routing.enabled ? routing.light_model : "", config.voice.model_name],
+  ]);
+  return [...chosen].filter(Boolean).flatMap((name) => modelFault(config, name)?.message ?? []);
+}
+
+/** Values that fall back to a default, as they do in PicoClaw, but are most likely slips. */
+function unknownNames({ agents, session }: Config, file: Tree): string[] {
+  const warnings: string[] = [];
+  const check = (key: string, value: unknown, known: readonly string[]): void => {
+    const word = String(value ?? "").trim();
+    if (!word || known.includes(word.toLowerCase())) return;
+    warnings.push(`${key}: "${word}" is ignored. Use one of: ${known.join(", ")}.`);
+  };
+  const steeringMode = getPath(file, ["agents", "defaults", "steering_mode"]);
+  check("agents.defaults.steering_mode", steeringMode, ["one-at-a-time", "all"]);
+  check("session.dm_scope", session.dm_scope, ["per-channel-peer", "per-channel", "per-peer", "global"]);
+  for (const name of session.dimensions) check("session.dimensions", name, DIMENSIONS);
+
+  const ids = agents.list.map(({ id }) => id);
+  agents.dispatch.rules.forEach((rule, index) => {
+    const key = `agents.dispatch.rules[${index}]`;
+    for (const name of rule.session_dimensions) check(`${key}.session_dimensions`, name, DIMENSIONS);
+    if (rule.agent && ids.length > 0) check(`${key}.agent`, normalizeAgentId(rule.agent), ids);
+  });
+  return warnings;
+}

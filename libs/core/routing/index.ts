@@ -1,0 +1,4 @@
+export { sessionToken } from "#core/protocol";
+export { agentOfKey, isExplicitKey } from "./keys.ts";
+export { chooseLightModel } from "./light-model.ts";
+export { mainRoute, route } from "./route.ts";

@@ -1,0 +1,140 @@
+import { renderStamp } from "#core/context";
+import { type ChatMessage, cutCodePoints, NO_USAGE } from "#core/protocol";
+import { emit } from "./emit.ts";
+import { endTurn } from "./end.ts";
+import { type Letter, needsAnswer, type Origin, type Queued, type Task } from "./letters.ts";
+import type { Session } from "./session.ts";
+import { exhaustedLimit } from "./spending.ts";
+
+/** A letter with its content as the model will see it: voice transcribed, files named. */
+export interface Prepared {
+  letter: Queued;
+  content: string;
+  media: string[];
+}
+
+export interface TurnOptions {
+  id: string;
+  skipSteering: boolean;
+  skills?: string[];
+  lightModel?: string;
+}
+
+/** How much of the user's message the journal keeps for `turn.end`. */
+const USER_MESSAGE_KEPT = 4000;
+
+const bytes = (text: string): number => Buffer.byteLength(text);
+
+/** Whether all of a session's messages come from one chat, which its system prompt can then name. */
+export function isOneChat({ route }: Origin): boolean {
+  return route.dimensions.includes("chat");
+}
+
+/** A late result comes from nobody, so it has only the time. */
+export function stampFor(session: Session, origin: Origin, fromPerson = true): string {
+  const { sender_id, sender_name, channel, chat_id } = origin.context;
+  const speaker = { ...(fromPerson && { sender_id, sender_name }), ...(!isOneChat(origin) && { channel, chat_id }) };
+  return renderStamp(new Date(session.world.now()), speaker);
+}
+
+function userMessage(session: Session, { letter, content, media }: Prepared): ChatMessage {
+  const krill_stamp = stampFor(session, letter.origin, needsAnswer(letter));
+  return { role: "user", content, ...(media.length > 0 && { media }), krill_stamp };
+}
+
+/** Messages in a row become one, unless that would put one person's words in another's mouth. */
+function joinBySender(messages: Prepared[]): Prepared[] {
+  const joined: Prepared[] = [];
+  for (const next of messages) {
+    const last = joined.at(-1);
+    if (!last || last.letter.origin.context.sender_id !== next.letter.origin.context.sender_id)
+      joined.push({ ...next });
+    else Object.assign(last, { content: `${last.content}\n${next.content}`, media: [...last.media, ...next.media] });
+  }
+  return joined;
+}
+
+function openTurn(session: Session, origin: Origin, message: ChatMessage, options: TurnOptions): void {
+  session.state.origin = origin;
+  session.state.turn = {
+    id: options.id,
+    phase: options.skipSteering ? { kind: "poll", skipSteering: true } : { kind: "poll" },
+    startedAt: session.world.now(),
+    start: session.end,
+    answers: [],
+    userMessage: cutCodePoints(message.content, USER_MESSAGE_KEPT),
+    iteration: 0,
+    attempts: 0,
+    usage: NO_USAGE,
+    retries: { empty: 0, truncated: 0, overflow: 0 },
+    lightModel: options.lightModel,
+    skills: options.skills ?? [],
+    revealed: {},
+    images: [],
+    results: [],
+    said: [],
+    announced: [],
+    executions: [],
+  };
+  emit(session, "agent.turn.start", { UserMessage: message.content, MediaCount: message.media?.length ?? 0 });
+  session.append(message);
+}
+
+function absorb(session: Session, letter: Letter & Queued): void {
+  session.take(letter);
+  if (needsAnswer(letter)) session.turn.answers.push(letter.id);
+}
+
+export function beginTurn(session: Session, messages: [Prepared, ...Prepared[]], options: TurnOptions): void {
+  const { preferences } = session.state;
+  const skills = [...(options.skills ?? []), ...(preferences.armedSkill ? [preferences.armedSkill] : [])];
+  preferences.armedSkill = undefined;
+
+  const [first, ...others] = joinBySender(messages).map((message) => userMessage(session, message));
+  openTurn(session, messages[0].letter.origin, first as ChatMessage, { ...options, skills });
+  for (const message of others) session.append(message);
+  for (const { letter } of messages) absorb(session, letter);
+}
+
+export function beginTask(session: Session, task: Task): void {
+  Object.assign(session.state, { key: task.id, task });
+  openTurn(
+    session,
+    task.origin,
+    { role: "user", content: task.config.systemPrompt, krill_stamp: stampFor(session, task.origin) },
+    { id: task.id, skipSteering: true },
+  );
+  for (const message of task.config.initialMessages ?? []) session.append(message);
+  session.effect({
+    kind: "set_timer",
+    timer: task.id,
+    at: session.world.now() + task.timeoutMs,
+    post: { to: task.id, letter: { kind: "task_timeout" } },
+  });
+}
+
+/** The top of the loop: injects what has arrived, then goes on to the model or ends the turn. */
+export function poll(session: Session, steering: Prepared[]): void {
+  const { turn } = session;
+  if (session.state.task?.parentFinished) return endTurn(session, { status: "completed", content: "" });
+
+  const limit = exhaustedLimit(session);
+  if (limit) return endTurn(session, { status: "error", ...limit, rollBack: turn.iteration === 0 });
+
+  const { max_tool_iterations } = session.config.agents.defaults;
+  if (turn.iteration >= max_tool_iterations && steering.length === 0 && !turn.interrupt) {
+    const content = `I stopped after ${turn.iteration} rounds of tools without an answer. Ask me to go on, or raise max_tool_iterations.`;
+    return endTurn(session, { status: "completed", content });
+  }
+
+  for (const message of steering) {
+    absorb(session, message.letter);
+    session.append(userMessage(session, message));
+  }
+  if (steering.length > 0) {
+    const TotalContentLen = steering.reduce((sum, { content }) => sum + bytes(content), 0);
+    emit(session, "agent.steering.injected", { Count: steering.length, TotalContentLen });
+  }
+  for (const { text } of turn.results.splice(0)) session.append({ role: "user", content: `[SubTurn Result] ${text}` });
+  turn.phase = { kind: "model" };
+}

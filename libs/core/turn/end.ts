@@ -1,0 +1,124 @@
+import { resolveAgent } from "#core/config";
+import { sha256 } from "#core/protocol";
+import { skipCalls } from "./batch.ts";
+import { cancelChildren, dismissChildren } from "./children.ts";
+import { emit, NS_PER_MS } from "./emit.ts";
+import { queueFollowUp } from "./follow-up.ts";
+import { type ChildOutcome, needsAnswer, type Queued, sameChat } from "./letters.ts";
+import { continueQueued } from "./mailbox.ts";
+import { refuse, reply, replyError, turnAddressee } from "./say.ts";
+import type { Session } from "./session.ts";
+import type { Failure } from "./spending.ts";
+import { isActive } from "./state.ts";
+
+export type TurnOutcome =
+  | { status: "completed"; content: string }
+  | ({ status: "error"; rollBack?: boolean } & Failure)
+  | ({ status: "aborted" } & Failure);
+
+export const ABORTED: Failure = { code: "aborted", message: "The turn was stopped. Send a new message to go on." };
+
+export function keepsHistory(session: Session): boolean {
+  return session.config.agents.defaults.turn_profile.history.mode !== "off";
+}
+
+/** Ends the open turn, whatever its outcome, with exactly one final answer. */
+export function endTurn(session: Session, outcome: TurnOutcome): void {
+  const { turn, state } = session;
+  const aborted = outcome.status === "aborted";
+  if (turn.phase.kind === "tools") skipCalls(session, "ended");
+  if (aborted || (outcome.status === "error" && outcome.rollBack) || !keepsHistory(session))
+    session.rollBack(turn.start);
+
+  if (aborted) cancelChildren(session);
+  else dismissChildren(session, turn.id);
+  emitEnd(session, outcome);
+  if (state.task) reportToParent(session, outcome);
+  else answer(session, outcome);
+
+  for (const { followUp } of aborted ? [] : turn.results) {
+    if (followUp) queueFollowUp(session, session.origin, turn.id, "spawn", followUp);
+  }
+  state.turn = undefined;
+  continueQueued(session);
+  session.draft.progressed = true;
+  session.draft.edited = !state.task;
+}
+
+/** Stops the open turn, every SubTurn, and the `queued` messages. Returns whether there was anything to stop. */
+export function abort(session: Session, queued: readonly Queued[], failure: Failure = ABORTED): boolean {
+  const { turn, children, preferences } = session.state;
+  const busy = turn !== undefined || queued.length > 0 || children.some(isActive);
+  preferences.armedSkill = undefined;
+
+  const others: Queued[] = [];
+  for (const letter of queued) {
+    if (turn && needsAnswer(letter) && sameChat(letter.origin, session.origin)) {
+      session.take(letter);
+      turn.answers.push(letter.id);
+    } else {
+      others.push(letter);
+    }
+  }
+  if (turn) endTurn(session, { status: "aborted", ...failure });
+  else cancelChildren(session);
+  refuse(session, others, failure.code, failure.message);
+  session.state.continueThrough = undefined;
+  return busy;
+}
+
+function answer(session: Session, outcome: TurnOutcome): void {
+  const { turn } = session;
+  if (outcome.status !== "completed")
+    return replyError(session, turnAddressee(session), outcome.code, outcome.message, turn.usage);
+  const alreadySaid = turn.said.length > 0 && turn.said.includes(sha256(outcome.content.trim()));
+  reply(session, turnAddressee(session), alreadySaid ? "" : outcome.content, {
+    usage: turn.usage,
+    model: turn.model,
+    truncated: turn.truncated || undefined,
+  });
+}
+
+function reportToParent(session: Session, ended: TurnOutcome): void {
+  const { task, children } = session.state;
+  if (!task) return;
+  const outcome: ChildOutcome =
+    ended.status === "completed"
+      ? { status: task.parentFinished && !ended.content ? "canceled" : "completed", text: ended.content }
+      : { status: ended.code === ABORTED.code ? "canceled" : "failed", text: ended.message, code: ended.code };
+  task.lingers = children.some(isActive);
+  const letter = {
+    kind: "child_ended",
+    child: task.id,
+    outcome,
+    usage: session.turn.usage,
+    lingers: task.lingers,
+  } as const;
+  session.effect({ kind: "post", post: { to: task.parent, letter, id: `${task.id} ended` } });
+  session.effect({ kind: "clear_timer", timer: task.id });
+}
+
+function emitEnd(session: Session, outcome: TurnOutcome): void {
+  const { turn } = session;
+  const content = outcome.status === "completed" ? outcome.content : "";
+  const payload = {
+    Status: outcome.status,
+    Iterations: turn.iteration,
+    Duration: (session.world.now() - turn.startedAt) * NS_PER_MS,
+    FinalContentLen: Buffer.byteLength(content),
+    FinalContent: content,
+    UserMessage: turn.userMessage,
+    Workspace: resolveAgent(session.config, session.origin.route.agentId).workspace,
+    ActiveSkills: turn.skills,
+    AttemptedSkills: turn.skills,
+    FinalSuccessfulPath: outcome.status === "completed" ? turn.skills : [],
+    SkillContextSnapshots:
+      turn.skills.length > 0 ? [{ sequence: 1, trigger: "initial_build", skill_names: turn.skills }] : [],
+    ToolKinds: [...new Set(turn.executions.map(({ name }) => name))],
+    ToolExecutions: turn.executions,
+    Usage: turn.usage,
+    Code: outcome.status === "completed" ? undefined : outcome.code,
+  };
+  const severity = ({ completed: "info", aborted: "warn", error: "error" } as const)[outcome.status];
+  emit(session, "agent.turn.end", payload, { severity });
+}

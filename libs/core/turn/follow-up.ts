@@ -1,0 +1,24 @@
+import { sessionToken } from "#core/routing";
+import { emit } from "./emit.ts";
+import { asRoot, type MessageLetter, type Origin } from "./letters.ts";
+import type { Session } from "./session.ts";
+
+/** Returns a late result to the root session as a system message, to be answered in the chat that started the work. */
+export function queueFollowUp(session: Session, origin: Origin, turnId: string, tool: string, content: string): void {
+  const id = session.world.newId();
+  const letter: MessageLetter = {
+    kind: "message",
+    id,
+    source: "system",
+    content: `[System: async:${tool}] ${content}`,
+    media: [],
+    origin: asRoot(origin),
+  };
+  session.effect({ kind: "post", post: { to: sessionToken(origin.route.sessionKey), letter, id } });
+  emit(
+    session,
+    "agent.follow_up.queued",
+    { SourceTool: tool, ContentLen: Buffer.byteLength(content) },
+    { origin, turnId },
+  );
+}

@@ -1,0 +1,141 @@
+import { z } from "zod";
+import { InboundContext, Route, SteeringMode, SubTurnConfig, ToolResult, Usage } from "#core/protocol";
+import { Command } from "./commands.ts";
+
+/** The chat that an answer goes to. In a SubTurn, `route.sessionKey` is still the root session's. */
+export const Origin = z.object({
+  context: InboundContext,
+  route: Route,
+  metadata: z.unknown().optional(),
+  stream: z.boolean().optional(),
+  /** W3C `traceparent` of the work that caused this. */
+  trace: z.string().optional(),
+});
+export type Origin = z.infer<typeof Origin>;
+
+/** All that a SubTurn is told. */
+export const Task = z.object({
+  id: z.string(),
+  parent: z.string(),
+  parentTurnId: z.string(),
+  depth: z.number(),
+  origin: Origin,
+  config: SubTurnConfig,
+  timeoutMs: z.number(),
+  /** 0 is no limit. */
+  tokenLimit: z.number(),
+});
+export type Task = z.infer<typeof Task>;
+
+export const ChildOutcome = z.object({
+  status: z.enum(["completed", "failed", "canceled"]),
+  /** The answer, or what went wrong. */
+  text: z.string(),
+  code: z.string().optional(),
+});
+export type ChildOutcome = z.infer<typeof ChildOutcome>;
+
+export const MessageLetter = z.object({
+  kind: z.literal("message"),
+  id: z.string(),
+  /** `steer` came by the control verb and starts no turn. `system` is a late result: it steers none and needs no answer. */
+  source: z.enum(["chat", "steer", "system"]),
+  content: z.string(),
+  media: z.array(z.string()),
+  origin: Origin,
+});
+export type MessageLetter = z.infer<typeof MessageLetter>;
+
+export const CommandLetter = z.object({
+  kind: z.literal("command"),
+  id: z.string(),
+  command: Command,
+  media: z.array(z.string()),
+  origin: Origin,
+});
+export type CommandLetter = z.infer<typeof CommandLetter>;
+
+/** Letters that are read as soon as they are seen, ahead of any messages. */
+export const Signal = z.discriminatedUnion("kind", [
+  z.object({ kind: z.literal("continue"), origin: Origin }),
+  z.object({ kind: z.literal("interrupt"), hint: z.string() }),
+  z.object({ kind: z.literal("abort"), stop: z.object({ id: z.string(), origin: Origin }).optional() }),
+  z.object({ kind: z.literal("steering_mode"), mode: SteeringMode, origin: Origin }),
+  z.object({ kind: z.literal("tool_result"), call: z.string(), result: ToolResult, durationMs: z.number() }),
+  z.object({
+    kind: z.literal("late_result"),
+    tool: z.string(),
+    result: ToolResult,
+    origin: Origin,
+    turnId: z.string(),
+  }),
+  z.object({ kind: z.literal("approval"), id: z.string(), approved: z.boolean(), reason: z.string() }),
+  z.object({
+    kind: z.literal("summary"),
+    generation: z.number(),
+    upTo: z.number(),
+    summary: z.string(),
+    omittedOversized: z.boolean(),
+    tokens: z.number(),
+  }),
+  z.object({
+    kind: z.literal("spawn"),
+    call: z.string(),
+    request: z.string(),
+    number: z.number(),
+    config: SubTurnConfig,
+  }),
+  z.object({ kind: z.literal("task"), task: Task }),
+  z.object({ kind: z.literal("task_timeout") }),
+  z.object({ kind: z.literal("parent_finished") }),
+  z.object({ kind: z.literal("slot_timeout"), child: z.string() }),
+  z.object({
+    kind: z.literal("child_ended"),
+    child: z.string(),
+    outcome: ChildOutcome,
+    usage: Usage,
+    lingers: z.boolean(),
+  }),
+  z.object({ kind: z.literal("child_gone"), child: z.string() }),
+]);
+export type Signal = z.infer<typeof Signal>;
+
+/** Anything in a mailbox. Redis adds `duringTurn` to what arrives while a turn is open. */
+export const Letter = z
+  .discriminatedUnion("kind", [MessageLetter, CommandLetter, Signal])
+  .and(z.object({ duringTurn: z.literal(true).optional() }));
+export type Letter = z.infer<typeof Letter>;
+
+/** A letter that waits its turn. */
+export type Queued = Extract<Letter, { kind: "message" | "command" }>;
+
+export function isQueued(letter: Letter): letter is Queued {
+  return letter.kind === "message" || letter.kind === "command";
+}
+
+/** Whether somebody sent the letter, so that it counts against the steering queue and gets a final answer. */
+export function needsAnswer(letter: Letter): boolean {
+  return letter.kind === "command" || (letter.kind === "message" && letter.source !== "system");
+}
+
+export function originOf(letter: Letter): Origin | undefined {
+  if (letter.kind === "abort") return letter.stop?.origin;
+  return "origin" in letter ? letter.origin : undefined;
+}
+
+export function sameChat(a: Origin, b: Origin): boolean {
+  return a.context.channel === b.context.channel && a.context.chat_id === b.context.chat_id;
+}
+
+export function subTurnId(number: number): string {
+  return `subturn-${number}`;
+}
+
+export function isSubTurn(actor: string): boolean {
+  return actor.startsWith("subturn-");
+}
+
+/** A SubTurn may run as another agent; its root session answers as its own. */
+export function asRoot(origin: Origin): Origin {
+  return { ...origin, route: { ...origin.route, agentId: origin.route.scope.agent_id } };
+}

@@ -1,0 +1,168 @@
+import { compressionNote } from "#core/context";
+import { toolError } from "#core/protocol";
+import { beginTask } from "./begin.ts";
+import { denyCall, recordResult } from "./calls.ts";
+import { endChild, spawn } from "./children.ts";
+import { emit } from "./emit.ts";
+import { abort } from "./end.ts";
+import { queueFollowUp } from "./follow-up.ts";
+import { isQueued, type Letter, type MessageLetter, needsAnswer, type Signal } from "./letters.ts";
+import { continueQueued } from "./mailbox.ts";
+import { reply, say, senderOf } from "./say.ts";
+import type { Session } from "./session.ts";
+import { spend } from "./spending.ts";
+import { type Child, isActive, type SessionState } from "./state.ts";
+
+type Of<Kind extends Signal["kind"]> = Extract<Signal, { kind: Kind }>;
+
+/** Takes a signal from the mailbox and acts on it. One that is out of date does nothing. */
+export function readSignal(session: Session, letter: Letter & Signal): void {
+  const ahead = session.mailbox.slice(0, session.mailbox.indexOf(letter));
+  session.take(letter);
+  apply(session, letter, ahead);
+
+  const { task, turn, children } = session.state;
+  if (task?.lingers && !turn && !children.some(isActive)) {
+    task.lingers = false;
+    session.effect({ kind: "post", post: { to: task.parent, letter: { kind: "child_gone", child: task.id } } });
+  }
+}
+
+function apply(session: Session, signal: Signal, ahead: Letter[]): void {
+  const { state, stage } = session;
+  const child = "child" in signal ? state.children.find(({ id }) => id === signal.child) : undefined;
+  switch (signal.kind) {
+    case "continue":
+      return continueQueued(session);
+    case "interrupt":
+      if (!state.turn) return;
+      state.turn.interrupt = { hint: signal.hint };
+      return emitInterrupt(session, { Kind: "graceful", HintLen: Buffer.byteLength(signal.hint) });
+    case "abort":
+      return stop(session, signal, ahead);
+    case "steering_mode":
+      state.preferences.steeringMode = signal.mode;
+      session.draft.edited = true;
+      return;
+    case "tool_result":
+      if (stage?.kind !== "running" || stage.call !== signal.call) return;
+      return recordResult(session, stage.invocation, signal.result, signal.durationMs);
+    case "late_result":
+      return readLateResult(session, signal);
+    case "approval":
+      if (stage?.kind !== "approval" || stage.id !== signal.id) return;
+      session.effect({ kind: "clear_timer", timer: stage.id });
+      if (!signal.approved) return denyCall(session, stage.invocation.tool, "a person", signal.reason);
+      session.batch.stage = { kind: "cleared", invocation: stage.invocation };
+      return;
+    case "summary":
+      return applySummary(session, signal);
+    case "spawn":
+      return spawnForTool(session, signal);
+    case "task":
+      return state.task ? undefined : beginTask(session, signal.task);
+    case "task_timeout":
+      return timeOut(session);
+    case "parent_finished":
+      if (state.task) state.task.parentFinished = true;
+      return;
+    case "slot_timeout":
+      return child?.status === "queued" ? refuseSlot(session, child) : undefined;
+    case "child_ended":
+      return child && readChildEnd(session, child, signal);
+    case "child_gone":
+      if (child) child.lingers = false;
+      return;
+    default:
+      return signal satisfies never;
+  }
+}
+
+function emitInterrupt(session: Session, fields: object): void {
+  const QueueDepth = session.mailbox.filter(needsAnswer).length;
+  emit(session, "agent.interrupt.received", { Role: "", ContentLen: 0, HintLen: 0, QueueDepth, ...fields });
+}
+
+/** Emits the arrival of a steering message, once. */
+export function announceSteering(session: Session, letter: MessageLetter): void {
+  const { turn } = session;
+  const waiting = session.mailbox.filter(isQueued).map(({ id }) => id);
+  turn.announced = [...turn.announced.filter((id) => waiting.includes(id)), letter.id];
+  emitInterrupt(session, { Kind: "steering", Role: "user", ContentLen: Buffer.byteLength(letter.content) });
+}
+
+/** Only what was sent before the abort is cleared, so the next message is spared. */
+function stop(session: Session, signal: Of<"abort">, ahead: Letter[]): void {
+  if (session.state.turn) emitInterrupt(session, { Kind: "hard_abort" });
+  const stopped = abort(session, ahead.filter(isQueued));
+  if (signal.stop) reply(session, senderOf(signal.stop), stopped ? "Task stopped." : "No active task to stop.");
+}
+
+function timeOut(session: Session): void {
+  const { task, turn } = session.state;
+  if (!task || !turn) return;
+  const message = `sub-turn timed out after ${task.timeoutMs / 1000}s. Give it less to do, or raise subturn.default_timeout_minutes.`;
+  abort(session, [], { code: "subturn_timeout", message });
+}
+
+function refuseSlot(session: Session, child: Child): void {
+  const { max_concurrent } = session.config.agents.defaults.subturn;
+  const text = `timeout waiting for concurrency slot: all ${max_concurrent} stayed busy. Start fewer at once, or raise subturn.max_concurrent.`;
+  endChild(session, child, { status: "failed", text, code: "subturn_concurrency_timeout" });
+}
+
+function readChildEnd(session: Session, child: Child, { outcome, usage, lingers }: Of<"child_ended">): void {
+  spend(session, usage, child.parentTurnId); // An aborted child's tokens count too.
+  if (!child.task) return;
+  child.lingers = lingers;
+  endChild(session, child, outcome);
+}
+
+function spawnForTool(session: Session, { call, request, number, config }: Of<"spawn">): void {
+  const { stage } = session;
+  const inTurn = stage?.kind === "running" && stage.call === call;
+  const problem = inTurn
+    ? spawn(session, { number, config, waiter: { kind: "executor", request } })
+    : { code: "no_turn", message: "a SubTurn can start only while the tool call that asks for it is running" };
+  if (!problem) return;
+  session.effect({
+    kind: "answer_spawn",
+    request,
+    result: toolError(`SubTurn failed: ${problem.message} [${problem.code}]`),
+  });
+}
+
+function readLateResult(session: Session, { tool, result, origin, turnId }: Of<"late_result">): void {
+  const { redact } = session.world;
+  if (result.for_user && !result.silent) {
+    say(session, { origin, turnId, answers: [] }, redact(result.for_user), { media: result.media ?? [] });
+  }
+  if (result.for_llm) queueFollowUp(session, origin, turnId, tool, redact(result.for_llm));
+}
+
+/** Replaces only the span that was summarised; whatever came since stays. */
+function applySummary(session: Session, signal: Of<"summary">): void {
+  const { state } = session;
+  spend(session, { prompt_tokens: 0, completion_tokens: 0, total_tokens: signal.tokens });
+  if (signal.generation !== state.generation || !state.origin) return;
+
+  const summarized = signal.upTo - session.skip;
+  state.summary = summarized < 0 ? compressionNote(signal.summary, -summarized) : signal.summary;
+  state.generation++;
+  session.forget(signal.upTo);
+  emit(session, "agent.session.summarize", {
+    SummarizedMessages: Math.max(summarized, 0),
+    KeptMessages: session.history.length,
+    SummaryLen: Buffer.byteLength(state.summary),
+    OmittedOversized: signal.omittedOversized,
+  });
+}
+
+/** Whether a timer's letter would still have any effect. */
+export function awaitsTimer({ turn, children }: SessionState, letter: Letter): boolean {
+  const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
+  if (letter.kind === "approval") return stage?.kind === "approval" && stage.id === letter.id;
+  if (letter.kind === "slot_timeout")
+    return children.some(({ id, status }) => id === letter.child && status === "queued");
+  return turn !== undefined; // A SubTurn's time-out.
+}

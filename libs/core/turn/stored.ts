@@ -1,0 +1,38 @@
+// What Redis holds of an actor, and which of it this build can read. docs/architecture.md has the rule for upgrades.
+import { z } from "zod";
+import { ChatMessage, errorText, parseStored } from "#core/protocol";
+import { Effect } from "./effects.ts";
+import { CommandLetter, Letter, MessageLetter, Signal } from "./letters.ts";
+import { SessionState } from "./state.ts";
+
+/** The newest format of an actor that this build reads. A new optional field needs no new one. */
+export const NEWEST_FORMAT = 1;
+
+export const MAILBOX_KINDS = [MessageLetter, CommandLetter, ...Signal.options].map(({ shape }) => shape.kind.value);
+
+const Outbox = z.array(Effect);
+
+/** An actor that has committed nothing yet has a blank state. */
+export function parseJournal(journal: string | undefined): SessionState {
+  if (journal) return parseStored(SessionState, journal, "a session's state");
+  return { key: "", summary: "", generation: 0, preferences: {}, children: [] };
+}
+
+export function parseHistory(lines: string[]): ChatMessage[] {
+  return lines.map((line) => parseStored(ChatMessage, line, "a session's history"));
+}
+
+export function parseOutbox(outbox: string): Effect[] {
+  return parseStored(Outbox, outbox, "a session's outbox");
+}
+
+/** A letter that this build cannot read is undefined, so that the others keep their positions. */
+export function parseMailbox(letters: string[], report?: (cause: string) => void): (Letter | undefined)[] {
+  return letters.map((letter) => {
+    try {
+      return parseStored(Letter, letter, "a mailbox item");
+    } catch (error) {
+      return void report?.(errorText(error));
+    }
+  });
+}

@@ -1,0 +1,134 @@
+import { ErrorCode, type JetStreamClient, type JetStreamManager, type NatsConnection, type StreamState } from "nats";
+import {
+  cutBytes,
+  type DeadLetter,
+  type Delta,
+  errorCode,
+  type OutboundMessage,
+  type RuntimeEvent,
+  STREAMS,
+  subjects,
+} from "#core/protocol";
+import { explain } from "./inbound.ts";
+import { splitToFit } from "./split.ts";
+import { ensureStreams } from "./streams.ts";
+
+/** Left free in each NATS message for its headers. */
+const HEADER_ROOM = 512;
+const CUT_STRING_BYTES = 4096;
+/** NATS advises against larger messages, whatever `max_payload` allows in. */
+const MAX_PUBLISHED_BYTES = 8 * 2 ** 20;
+
+export interface BusOptions {
+  replicas: number;
+  redact(text: string): string;
+}
+
+/** What the services publish. Outbound messages and dead letters are acknowledged; the rest may be lost. */
+export class Bus {
+  readonly nats: NatsConnection;
+  readonly jetstream: JetStreamClient;
+  readonly #options: BusOptions;
+  readonly #pendingEvents: [subject: string, body: string][] = [];
+  #maxBytes = 0;
+
+  constructor(nats: NatsConnection, options: BusOptions) {
+    this.nats = nats;
+    this.jetstream = nats.jetstream({ timeout: 3000 });
+    this.#options = options;
+  }
+
+  get connected(): boolean {
+    return this.nats.info !== undefined;
+  }
+
+  /** The largest body that can be published. */
+  get maxBytes(): number {
+    // `info` is absent while the connection is down.
+    this.#maxBytes = this.nats.info?.max_payload ?? (this.#maxBytes || 2 ** 20);
+    return Math.min(this.#maxBytes, MAX_PUBLISHED_BYTES) - HEADER_ROOM;
+  }
+
+  manager(): Promise<JetStreamManager> {
+    return this.nats.jetstreamManager({ checkAPI: false, timeout: 3000 });
+  }
+
+  async ensureStreams(): Promise<void> {
+    await ensureStreams(await this.manager(), this.#options.replicas);
+  }
+
+  async state(stream: string): Promise<StreamState> {
+    return (await (await this.manager()).streams.info(stream).catch(explain)).state;
+  }
+
+  /** The sequence numbers of the latest outbound message and the latest event. */
+  async newest(): Promise<{ outbound: number; events: number }> {
+    const [outbound, events] = await Promise.all([this.state(STREAMS.outbound), this.state(STREAMS.events)]);
+    return { outbound: outbound.last_seq, events: events.last_seq };
+  }
+
+  async send(message: OutboundMessage): Promise<void> {
+    this.flushEvents();
+    for (const part of splitToFit(message, this.maxBytes)) {
+      await this.#store(subjects.outbound(part.channel), part.id, JSON.stringify(part));
+    }
+  }
+
+  async bury(channel: string, id: string, letter: DeadLetter): Promise<void> {
+    let kept = letter;
+    while (Buffer.byteLength(JSON.stringify(kept)) > this.maxBytes && kept.body !== "") {
+      kept = { ...kept, body: kept.body.slice(0, kept.body.length / 2).toWellFormed(), truncated: true };
+    }
+    await this.#store(subjects.dead(channel), id, JSON.stringify(kept));
+  }
+
+  /**
+   * Publishes an event at the end of this turn of the event loop, in one write with the others, or before the next
+   * outbound message or delta. Returns it as it goes out: without secrets, and with its texts cut if it is too large.
+   */
+  event(sessionToken: string, event: RuntimeEvent): RuntimeEvent {
+    const { redact } = this.#options;
+    const withPayload = (filter: (value: unknown) => unknown): string =>
+      JSON.stringify({ ...event, payload: JSON.parse(JSON.stringify(event.payload, (_key, value) => filter(value))) });
+    const clean = (value: unknown): unknown => (typeof value === "string" ? redact(value) : value);
+
+    const plain = JSON.stringify(event);
+    let body = redact(plain) === plain ? plain : withPayload(clean);
+    if (body.length * 3 > this.maxBytes && Buffer.byteLength(body) > this.maxBytes) {
+      body = withPayload((value) => (typeof value === "string" ? cutBytes(redact(value), CUT_STRING_BYTES) : value));
+    }
+    if (this.#pendingEvents.push([subjects.events(sessionToken, event.kind), body]) === 1) {
+      setImmediate(() => this.flushEvents());
+    }
+    return body === plain ? event : JSON.parse(body);
+  }
+
+  flushEvents(): void {
+    for (const [subject, body] of this.#pendingEvents.splice(0)) this.cast(subject, body);
+  }
+
+  delta(channel: string, delta: Delta): void {
+    this.flushEvents();
+    this.cast(subjects.deltas(channel), JSON.stringify(delta));
+  }
+
+  /** Publishes with no guarantee, and never throws. */
+  cast(subject: string, body: string): void {
+    try {
+      this.nats.publish(subject, Buffer.from(body)); // The library's own encoder allocates for each string.
+    } catch {
+      // Too large, or the connection is closing. Whoever needs the news also finds it in Redis.
+    }
+  }
+
+  async #store(subject: string, id: string, body: string): Promise<void> {
+    try {
+      await this.jetstream.publish(subject, body, { msgID: id });
+    } catch (error) {
+      // A NATS that lost its disk comes back without streams. The caller tries again.
+      const code = errorCode(error);
+      if (code === ErrorCode.NoResponders || code === ErrorCode.Timeout) await this.ensureStreams().catch(() => {});
+      throw error;
+    }
+  }
+}

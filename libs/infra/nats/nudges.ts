@@ -1,0 +1,42 @@
+import type { Subscription } from "nats";
+import type { Bus } from "./bus.ts";
+
+/** The address that every process receives. */
+export const EVERYONE = "all";
+
+const subjectOf = (address: string): string => `krill.internal.${address}`;
+
+/**
+ * Hints between services that something changed in Redis. A nudge names a topic and carries nothing else, so losing
+ * one costs the time until the listener's next look.
+ */
+export class Nudges {
+  readonly #bus: Bus;
+  readonly #listeners = new Map<string, Set<() => void>>();
+
+  constructor(bus: Bus) {
+    this.#bus = bus;
+  }
+
+  /** Receives what is sent to `address`: one process's id, or a name that many share. */
+  receive(address: string): Subscription {
+    return this.#bus.nats.subscribe(subjectOf(address), {
+      callback: (error, message) => {
+        if (!error) for (const listener of this.#listeners.get(message.string()) ?? []) listener();
+      },
+    });
+  }
+
+  send(address: string, topic: string): void {
+    this.#bus.cast(subjectOf(address), topic);
+  }
+
+  /** Returns the function that stops listening. */
+  on(topic: string, listener: () => void): () => void {
+    const listeners = this.#listeners.get(topic) ?? new Set();
+    this.#listeners.set(topic, listeners.add(listener));
+    return () => {
+      if (listeners.delete(listener) && listeners.size === 0) this.#listeners.delete(topic);
+    };
+  }
+}

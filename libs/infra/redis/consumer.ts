@@ -1,0 +1,151 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type Job, Worker } from "bullmq";
+import type { z } from "zod";
+import { checkStored, errorText, KrillError } from "#core/protocol";
+import type { Logger } from "#infra/telemetry";
+import { JOB_FORMAT, queueOptions } from "./queues.ts";
+import type { RedisClient } from "./redis.ts";
+import { Slots } from "./slots.ts";
+
+const MAX_RETRY_DELAY_MS = 30_000;
+
+export interface HeldJob<Data> {
+  data: Data;
+  /** Lets another job start while this one stays held: its lock is renewed until the handler returns. */
+  freeSlot(): void;
+  /** False once the lock has lapsed and the job may be another worker's. */
+  stillHeld(): Promise<boolean>;
+  /** Changes what a later run of this job is given. */
+  update(data: Data): Promise<void>;
+}
+
+export interface ConsumerOptions<Data> {
+  redis: RedisClient;
+  log: Logger;
+  /** A job that does not fit is tried again later, like one of a newer format. */
+  schema: z.ZodType<Data>;
+  slots: number;
+  lockMs: number;
+  /** If it throws, the job is tried again later, without limit. */
+  handle(job: HeldJob<Data>): Promise<void>;
+}
+
+/**
+ * The consuming side of BullMQ. It fetches jobs itself, because BullMQ's own loop limits each queue apart and counts
+ * a job until it ends, whereas slots are shared by all of a worker's queues and a job may give its slot back early.
+ */
+export class Consumer<Data> {
+  readonly #options: ConsumerOptions<Data>;
+  readonly #slots: Slots;
+  readonly #workers = new Map<string, { worker: Worker<Data>; held: Map<string, string> }>();
+  readonly #running = new Set<Promise<void>>();
+  readonly #renewal: NodeJS.Timeout;
+  #closing = false;
+
+  constructor(options: ConsumerOptions<Data>) {
+    this.#options = options;
+    this.#slots = new Slots(options.slots);
+    this.#renewal = setInterval(() => this.#renewLocks(), options.lockMs / 4);
+  }
+
+  get full(): boolean {
+    return this.#slots.full;
+  }
+
+  /** Slots in use. */
+  get busy(): number {
+    return this.#options.slots - this.#slots.free;
+  }
+
+  /** Starts on a queue, unless it is served already. */
+  async serve(queue: string): Promise<void> {
+    if (this.#workers.has(queue) || this.#closing) return;
+    const { redis, lockMs, log } = this.#options;
+    const worker = new Worker<Data>(queue, null, {
+      ...queueOptions(redis, queue),
+      lockDuration: lockMs,
+      stalledInterval: lockMs / 4,
+      // The actor counts lost workers itself, and can tell the sender when it gives up.
+      maxStalledCount: Number.MAX_SAFE_INTEGER,
+      removeOnComplete: { count: 0 },
+      removeOnFail: { count: 0 },
+    });
+    worker.on("error", (error) => log.debug({ queue, cause: errorText(error) }, "queue connection failed"));
+    const held = new Map<string, string>();
+    this.#workers.set(queue, { worker, held });
+    await worker.startStalledCheckTimer();
+    void this.#fetch(worker, held);
+  }
+
+  /** Takes no more jobs, and waits for those that are held. */
+  async close(): Promise<void> {
+    this.#closing = true;
+    const workers = [...this.#workers.values()].map(({ worker }) => worker);
+    await Promise.all(workers.map((worker) => worker.pause(true)));
+    while (this.#running.size > 0) await Promise.all(this.#running);
+    clearInterval(this.#renewal);
+    await Promise.all(workers.map((worker) => worker.close(true)));
+  }
+
+  async #fetch(worker: Worker<Data>, held: Map<string, string>): Promise<void> {
+    while (!this.#closing) {
+      await this.#slots.vacancy();
+      const token = randomUUID();
+      try {
+        const job = await worker.getNextJob(token);
+        if (!job?.id) continue;
+        held.set(job.id, token);
+        const slot = this.#slots.take();
+        const running = this.#run(job, token, slot).finally(() => {
+          if (held.get(job.id as string) === token) held.delete(job.id as string);
+          this.#running.delete(running);
+        });
+        this.#running.add(running);
+        await slot;
+      } catch (error) {
+        if (this.#closing) return;
+        this.#options.log.warn({ queue: worker.name, cause: errorText(error) }, "could not fetch a job");
+        await sleep(500);
+      }
+    }
+  }
+
+  async #run(job: Job<Data>, token: string, slot: Promise<void>): Promise<void> {
+    const { handle, schema, lockMs, log } = this.#options;
+    await slot;
+    let inSlot = true;
+    const freeSlot = (): void => {
+      if (inSlot) this.#slots.give();
+      inSlot = false;
+    };
+    const stillHeld = (): Promise<boolean> => job.extendLock(token, lockMs).then(Boolean, () => false);
+    let settled: Promise<unknown>;
+    try {
+      if (this.#closing) {
+        settled = job.moveToWait(token);
+      } else if (job.name !== JOB_FORMAT) {
+        throw new KrillError("format_too_new", `The job has format ${job.name}. Upgrade this worker to run it.`);
+      } else {
+        const data = checkStored(schema, job.data, "a job");
+        await handle({ data, freeSlot, stillHeld, update: (next) => job.updateData(next) });
+        settled = job.moveToCompleted(undefined, token, false);
+      }
+    } catch (error) {
+      const delay = Math.min(250 * 2 ** job.attemptsStarted, MAX_RETRY_DELAY_MS);
+      log.error({ job: job.id, err: error, retry_in_ms: delay }, "a job failed and will be tried again");
+      settled = job.moveToDelayed(Date.now() + delay, token);
+    }
+    freeSlot();
+    // If this fails, the job stalls and runs again, which every handler tolerates.
+    await settled.catch((error) => log.debug({ job: job.id, cause: errorText(error) }, "could not settle a job"));
+  }
+
+  #renewLocks(): void {
+    for (const { worker, held } of this.#workers.values()) {
+      if (held.size === 0) continue;
+      // A lock that could not be renewed shows at the job's next fenced write.
+      worker.extendJobLocks([...held.keys()], [...held.values()], this.#options.lockMs).catch(() => {});
+    }
+  }
+}

@@ -1,0 +1,141 @@
+import { Cluster, Redis, type RedisOptions } from "ioredis";
+import { errorText, KrillError } from "#core/protocol";
+import type { Logger } from "#infra/telemetry";
+
+export type RedisClient = Redis | Cluster;
+
+const URL_PATTERN = /^(rediss?)(?:\+(cluster|sentinel))?:\/\/(?:(.*)@)?([^/?]+)(?:\/([^?]*))?$/i;
+const DEFAULT_PORT = 6379;
+const DEFAULT_SENTINEL_PORT = 26379;
+
+export const redisUrl = (): string => process.env.KRILL_REDIS_URL?.trim() || "redis://127.0.0.1:6379";
+
+/** Sends the commands of one turn of the event loop in one write, which under load saves most system calls on both sides. */
+class BatchingRedis extends Redis {
+  override sendCommand(...args: Parameters<Redis["sendCommand"]>): unknown {
+    const { stream } = this;
+    if (stream?.writableCorked === 0) {
+      stream.cork();
+      setImmediate(() => stream.uncork());
+    }
+    return super.sendCommand(...args);
+  }
+}
+
+const reconnectDelay = (attempt: number): number => Math.min(attempt * 100, 1000);
+
+/**
+ * Opens `redis://host:port/db`, `redis+cluster://host:port,host:port` or `redis+sentinel://host:port,host:port/master`.
+ * `rediss` in place of `redis` means TLS.
+ */
+function createClient(url: string): RedisClient {
+  const [, scheme, topology, credentials, hosts, path] = URL_PATTERN.exec(url.trim()) ?? [];
+  if (!scheme || !hosts) {
+    throw new KrillError("invalid_url", "KRILL_REDIS_URL is not a Redis URL. Write it as redis://:password@host:6379.");
+  }
+  const { username, password } = new URL(`redis://${credentials?.replace(/[/?#]/g, encodeURIComponent) ?? ""}@host`);
+  const tls = scheme.toLowerCase() === "rediss" ? {} : undefined;
+  const options: Omit<RedisOptions, "replyMapping"> = {
+    username: decodeURIComponent(username) || undefined,
+    password: decodeURIComponent(password) || undefined,
+    tls,
+    protocol: 2,
+    // Commands wait out an outage. Every script tolerates being sent again.
+    maxRetriesPerRequest: null,
+    retryStrategy: reconnectDelay,
+    reconnectOnError: (error) => error.message.startsWith("READONLY") && 2,
+    keepAlive: 10_000,
+  };
+  const nodes = (port: number): { host: string; port: number }[] =>
+    hosts.split(",").map((host) => {
+      const address = new URL(`redis://${host}`);
+      return { host: address.hostname.replace(/^\[|\]$/g, ""), port: Number(address.port) || port };
+    });
+
+  switch (topology?.toLowerCase()) {
+    case "cluster":
+      return new Cluster(nodes(DEFAULT_PORT), {
+        redisOptions: options,
+        clusterRetryStrategy: reconnectDelay,
+        // A master that falls silent closes no connection, so only asking shows that it has been replaced.
+        slotsRefreshInterval: 3000,
+        // The check asks one master at random and has no time limit, so a silent one would hold the connection for good.
+        enableReadyCheck: false,
+      });
+    case "sentinel":
+      return new BatchingRedis({
+        ...options,
+        name: path || "mymaster",
+        sentinels: nodes(DEFAULT_SENTINEL_PORT),
+        sentinelUsername: options.username,
+        sentinelPassword: options.password,
+        enableTLSForSentinelMode: tls !== undefined,
+        sentinelTLS: tls,
+        sentinelRetryStrategy: reconnectDelay,
+        failoverDetector: true,
+      });
+    default:
+      return new BatchingRedis({ ...options, ...nodes(DEFAULT_PORT)[0], db: Number(path) || 0 });
+  }
+}
+
+export interface ConnectOptions {
+  /** False: fail at the first error, as a command-line tool should. */
+  wait?: boolean;
+}
+
+/** Resolves once Redis answers, saying meanwhile what it is waiting for. */
+export async function connectRedis(
+  url: string,
+  log: Logger,
+  { wait = true }: ConnectOptions = {},
+): Promise<RedisClient> {
+  const redis = createClient(url);
+  const address = url.replace(/\/\/.*@/, "//");
+  let connected = false;
+  let reported = "";
+  await new Promise<void>((resolve, reject) => {
+    redis.on("ready", () => {
+      if (connected) log.info({ url: address }, "reconnected to Redis");
+      connected = true;
+      reported = "";
+      resolve();
+    });
+    redis.on("error", (error: Error) => {
+      const cause = errorText(error);
+      const refused = /^(NOAUTH|WRONGPASS)/.test(cause);
+      if (!connected && (refused || !wait)) {
+        redis.disconnect();
+        const remedy = refused ? "Check the password in KRILL_REDIS_URL." : "Start it, or set KRILL_REDIS_URL.";
+        reject(new KrillError("redis_unavailable", `Cannot use Redis at ${address}: ${cause}. ${remedy}`));
+      } else if (cause !== reported) {
+        reported = cause;
+        log.warn({ url: address, cause }, "waiting for Redis");
+      }
+    });
+  });
+  return redis;
+}
+
+/** The fields of `INFO` on each node that takes writes. */
+export async function redisInfo(redis: RedisClient, ...sections: string[]): Promise<Record<string, string>[]> {
+  const nodes = redis instanceof Cluster ? redis.nodes("master") : [redis];
+  const reports = await Promise.all(nodes.map((node) => node.info(...sections)));
+  return reports.map((report) => Object.fromEntries(report.split("\r\n").map((line) => line.split(":"))));
+}
+
+/** Settings under which Redis may forget what Krill has accepted. */
+export async function redisWarnings(redis: RedisClient): Promise<string[]> {
+  const warnings = new Set<string>();
+  for (const info of await redisInfo(redis, "memory", "persistence")) {
+    if (info.maxmemory_policy && info.maxmemory_policy !== "noeviction") {
+      warnings.add(
+        `Redis has maxmemory-policy ${info.maxmemory_policy}, so it may evict locks and sessions. Set it to noeviction.`,
+      );
+    }
+    if (info.aof_enabled === "0") {
+      warnings.add("Redis has no append-only file, so a restart loses running turns. Set appendonly to yes.");
+    }
+  }
+  return [...warnings];
+}

@@ -1,0 +1,142 @@
+import { mkdirSync, renameSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { type ChatMessage, errorText, sha256 } from "#core/protocol";
+import { statIfAny, unlessMissing } from "../archive/disk.ts";
+import type { Folder } from "../archive/folder.ts";
+import { exists, isMainAlias, mainKeyOf, PRIVATE_DIR, plainName } from "../archive/names.ts";
+import type { SessionWriter } from "../archive/session-writer.ts";
+import { isEmpty, type StoredSession } from "../archive/stored-session.ts";
+import { readLegacy } from "./legacy.ts";
+
+export interface Conversation {
+  messages: ChatMessage[];
+  summary: string;
+}
+
+/** Whether a conversation that belongs to this channel may be taken over. An alias belongs to its first heir's. */
+export type MayReach = (owner: string) => boolean;
+
+const SHARED_MAIN_KEY = mainKeyOf("agent:main:main");
+
+/** How a session takes over a conversation from older files: a legacy `.json`, or the files of an alias. */
+export class Inheritance {
+  readonly #folder: Folder;
+  /** Legacy files that could not be migrated, by key. Their names need not follow from their keys. */
+  readonly #unmigrated = new Map<string, string>();
+
+  constructor(folder: Folder) {
+    this.#folder = folder;
+  }
+
+  /** The conversation that this session should continue in place of its own, if any. */
+  async find(
+    key: string,
+    session: StoredSession,
+    aliases: string[],
+    mayReach?: MayReach,
+  ): Promise<Conversation | undefined> {
+    if (!mayInherit(session)) return undefined;
+    const own = this.#legacy(key);
+    if (own) return own;
+    const promoted = await this.#fromAliases(key, aliases, mayReach);
+    return promoted && !statIfAny(this.#tombstone(key)) ? promoted : undefined;
+  }
+
+  /** Does nothing if, by the time the lock is held, the session has a conversation of its own. */
+  async promote(writer: SessionWriter, conversation: Conversation): Promise<void> {
+    if (mayInherit(writer.session)) await copy(writer, conversation);
+  }
+
+  /** Before a session is deleted: its aliases' files stay, and must not bring it back. */
+  async renounce(key: string, aliases: string[]): Promise<void> {
+    const legacyPath = this.#legacyPath(key);
+    if (legacyPath && this.#legacy(key)) this.#retire(legacyPath);
+    if (!(await this.#fromAliases(key, aliases))) return;
+    mkdirSync(dirname(this.#tombstone(key)), { recursive: true });
+    writeFileSync(this.#tombstone(key), "");
+  }
+
+  /** Returns how many files it migrated. */
+  async migrate(): Promise<number> {
+    const paths = (await this.#folder.catalog.legacyFiles()).filter(statIfAny);
+    let migrated = 0;
+    for (const path of paths) {
+      try {
+        if (await this.#migrateFile(path)) migrated++;
+      } catch (error) {
+        this.#folder.log.warn(
+          { path, reason: errorText(error) },
+          "legacy session is not migrated; it is read in place",
+        );
+      }
+    }
+    return migrated;
+  }
+
+  async #migrateFile(path: string): Promise<boolean> {
+    const legacy = readLegacy(path, this.#folder.log);
+    if (!legacy) return false;
+    this.#unmigrated.set(legacy.key, path);
+    await this.#folder.write(legacy.key, async (writer) => {
+      if (!statIfAny(path)) return; // Another process was first.
+      const { meta, transcript } = writer.session;
+      const hasMovedOn = meta.krill ? !mayInherit(writer.session) : transcript.end.line > legacy.messages.length;
+      if (hasMovedOn) this.#folder.log.warn({ path }, "the session has newer files; its legacy file is only renamed");
+      else await copy(writer, legacy);
+      this.#retire(path);
+    });
+    return this.#unmigrated.delete(legacy.key);
+  }
+
+  #retire(path: string): void {
+    unlessMissing(() => renameSync(path, `${path}.migrated`));
+  }
+
+  async #fromAliases(key: string, aliases: string[], mayReach?: MayReach): Promise<Conversation | undefined> {
+    // Everyone's messages once shared the main session, so it is nobody's to inherit.
+    for (const alias of aliases.filter((name) => name !== key && !isMainAlias(name) && name !== SHARED_MAIN_KEY)) {
+      const stored = exists(this.#folder.locate(alias)) ? await this.#folder.read(alias) : undefined;
+      const found = !stored || mayInherit(stored) ? this.#legacy(alias) : conversationOf(stored);
+      if (!found || (found.messages.length === 0 && !found.summary.trim())) continue;
+      const owner = mayReach && (this.#ownerOf(alias) ?? this.#ownerOf(await this.#folder.resolve(alias)));
+      if (!owner || mayReach(owner)) return found;
+    }
+    return undefined;
+  }
+
+  #ownerOf(key: string): string | undefined {
+    const { meta } = this.#folder.locate(key);
+    return meta?.krill?.extras?.owner || meta?.scope?.channel || undefined;
+  }
+
+  #legacyPath(key: string): string | undefined {
+    const name = plainName(key);
+    return this.#unmigrated.get(key) ?? (name && join(this.#folder.dir, `${name}.json`));
+  }
+
+  #legacy(key: string): Conversation | undefined {
+    const path = this.#legacyPath(key);
+    const legacy = path ? readLegacy(path, this.#folder.log) : undefined;
+    return legacy && (legacy.key === key || !legacy.keyIsStated) ? legacy : undefined;
+  }
+
+  #tombstone(key: string): string {
+    return join(this.#folder.dir, PRIVATE_DIR, "deleted", sha256(key));
+  }
+}
+
+export function conversationOf({ meta, transcript }: StoredSession): Conversation {
+  return { messages: transcript.entries.map(({ message }) => message), summary: meta.summary };
+}
+
+function mayInherit(session: StoredSession): boolean {
+  const { copying, cleared } = session.meta.krill ?? {};
+  return !cleared && (copying === true || isEmpty(session));
+}
+
+/** Flagged first, because a copy that died between the lines and the summary would otherwise look complete. */
+async function copy(writer: SessionWriter, { messages, summary }: Conversation): Promise<void> {
+  await writer.commit({}, { copying: true });
+  const extras = writer.session.meta.krill?.extras ?? {};
+  await writer.save({ messages, summary, firstSeq: 0, visibleFrom: 0, replace: false, aliases: [], extras });
+}

@@ -1,2 +1,0 @@
-export { type MediaInfo, type MediaKind, mediaTag } from "./info.ts";
-export { MediaStore } from "./store.ts";

@@ -1,4 +1,0 @@
-export { sessionToken } from "#protocol";
-export { agentOfKey, isExplicitKey } from "./keys.ts";
-export { chooseLightModel } from "./light-model.ts";
-export { mainRoute, route } from "./route.ts";

@@ -1,0 +1,62 @@
+import { z } from "zod";
+import { isSubTurn, type Letter, originOf } from "#core/turn";
+import type { Nudges } from "#infra/nats";
+import { QUEUES, type Queues } from "#infra/redis";
+import type { Logger } from "#infra/telemetry";
+import { persist } from "#runtime/retry";
+import type { ActorStore, Delivery, DeliveryOptions, Outcome } from "./store.ts";
+
+export const ActivationJob = z.object({
+  actor: z.string(),
+  epoch: z.string(),
+});
+export type ActivationJob = z.infer<typeof ActivationJob>;
+
+export type PostOptions = Omit<DeliveryOptions, "queue" | "urgent" | "create">;
+
+interface Dependencies {
+  store: ActorStore;
+  queues: Queues;
+  nudges: Pick<Nudges, "send">;
+  shards: number;
+  log: Logger;
+}
+
+/** The one way to reach an actor: put a letter in its mailbox, then see that somebody reads it. */
+export class PostOffice {
+  readonly #deps: Dependencies;
+
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
+  }
+
+  /** Safe to repeat whole after a crash, given an `id`, an `answers`, or a letter that may be read twice. */
+  async deliver(actor: string, letter: Letter, options: PostOptions = {}): Promise<Delivery> {
+    const { store, log } = this.#deps;
+    const urgent = letter.kind === "abort" || letter.kind === "task_timeout";
+    const urgentQueue = isSubTurn(actor) ? QUEUES.urgentSubturns : QUEUES.urgentTurns;
+    // A letter can bring its actor into being only if it says which session that is.
+    const create = letter.kind === "task" || originOf(letter) !== undefined;
+    const delivery = { ...options, create, urgent, queue: urgent ? urgentQueue : this.queueOf(actor) };
+    const outcome = await persist(log, "deliver a letter", () =>
+      store.deliver(actor, JSON.stringify(letter), delivery),
+    );
+    await this.follow(actor, outcome);
+    return outcome.name;
+  }
+
+  /** Does what a script's outcome asks for. */
+  async follow(actor: string, { wake, holder }: Outcome): Promise<void> {
+    const { queues, nudges, log } = this.#deps;
+    if (holder) nudges.send(holder, actor);
+    if (!wake) return;
+    const job: ActivationJob = { actor, epoch: wake.epoch };
+    await persist(log, "schedule a session", () => queues.add(wake.queue, `${actor}-${wake.epoch}`, job));
+  }
+
+  queueOf(actor: string): string {
+    if (isSubTurn(actor)) return QUEUES.subturns;
+    // The end of a session token is part of a SHA-256 hash.
+    return QUEUES.shard(Number.parseInt(actor.slice(-8), 16) % this.#deps.shards);
+  }
+}

@@ -1,0 +1,25 @@
+import { parseStored, ToolResult } from "#core/protocol";
+import { EVERYONE, type Nudges } from "#infra/nats";
+import type { RedisClient } from "#infra/redis";
+
+const KEPT_SEC = 3600;
+
+const keyOf = (request: string): string => `krill:spawn-answer:${request}`;
+
+/** Leaves a SubTurn's result for the tool, in some executor, that asked for it. */
+export async function giveSpawnAnswer(
+  { redis, nudges }: { redis: RedisClient; nudges: Nudges },
+  request: string,
+  result: ToolResult,
+): Promise<void> {
+  await redis.set(keyOf(request), JSON.stringify(result), "EX", KEPT_SEC);
+  nudges.send(EVERYONE, request);
+}
+
+export async function findSpawnAnswer(
+  { redis }: { redis: RedisClient },
+  request: string,
+): Promise<ToolResult | undefined> {
+  const json = await redis.get(keyOf(request));
+  return json === null ? undefined : parseStored(ToolResult, json, "a SubTurn's result");
+}

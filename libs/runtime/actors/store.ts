@@ -1,0 +1,241 @@
+import { randomUUID } from "node:crypto";
+import { Cluster } from "ioredis";
+import { KrillError } from "#core/protocol";
+import { defineScript, type RedisClient, type Script, type ScriptOptions } from "#infra/redis";
+
+/** An activation job that is due. */
+export interface Wake {
+  epoch: string;
+  queue: string;
+}
+
+/** What a script did, and whom the caller must tell. */
+export interface Outcome<Name extends string = string> {
+  name: Name;
+  wake?: Wake;
+  holder?: string;
+}
+
+/** See deliver.lua. */
+export interface DeliveryOptions {
+  queue: string;
+  id?: string;
+  attempt?: string;
+  refuse?: boolean;
+  create?: boolean;
+  limit?: number;
+  answers?: string;
+  parks?: boolean;
+  urgent?: boolean;
+  owner?: string;
+  guest?: boolean;
+}
+export type Delivery = "delivered" | "duplicate" | "refused" | "not_awaited" | "forbidden" | "unknown";
+
+export interface Acquired {
+  name: "acquired";
+  format: number;
+  fence: string;
+  strikes: number;
+  journal: string;
+  outbox: string;
+  skip: number;
+  history: string[];
+  mailbox: string[];
+}
+
+/** See commit.lua. */
+export interface Change {
+  format: number;
+  taken: number[];
+  dequeued: number;
+  base?: number;
+  keep?: number;
+  skip: number;
+  settled: number;
+  busy: boolean;
+  awaiting?: string;
+  edited: boolean;
+  cleared: boolean;
+  progressed: boolean;
+}
+
+export interface Commit {
+  change: Change;
+  journal: string;
+  outbox: string;
+  appended: string[];
+}
+
+export type Rest = "idle" | "waiting" | "scheduled" | "gone";
+
+export interface Inspection {
+  status: "idle" | "scheduled" | "running" | "waiting";
+  owner: string;
+  journal: string;
+  skip: number;
+  history: string[];
+  mailbox: string[];
+}
+
+export interface UnsavedHistory {
+  born: string;
+  edits: number;
+  replace: boolean;
+  first: number;
+  skip: number;
+  owner: string;
+  journal: string;
+  messages: string[];
+}
+
+/** What a list of sessions shows of one. */
+export interface Glance {
+  actor: string;
+  status: Inspection["status"];
+  journal: string;
+  messages: number;
+  /** When it was last scheduled. */
+  activeMs: number;
+}
+
+// What the scripts return; each script's header names the fields.
+type RawOutcome<Name> = [name: Name, epoch: string, queue: string, holder: string];
+type AcquireRow =
+  | RawOutcome<"stale">
+  | ["too_new", number]
+  | ["acquired", number, string, number, string, string, number, string[], string[]];
+type InspectRow = [Inspection["status"], string, string, number, string[], string[]];
+type SnapshotRow = [string, number, number, number, number, string, string, string[]];
+
+function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome<Name>): Outcome<Name> {
+  return { name, wake: epoch ? { epoch, queue } : undefined, holder: holder || undefined };
+}
+
+function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
+  const prefix = `krill:{${actor}}`;
+  return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
+}
+
+/** Actors in Redis: one method for each script. Letters, journals and messages are opaque strings here. */
+export class ActorStore {
+  readonly #redis: RedisClient;
+  readonly #scripts = new Map<string, Script<unknown>>();
+
+  constructor(redis: RedisClient) {
+    this.#redis = redis;
+  }
+
+  async deliver(actor: string, letter: string, options: DeliveryOptions): Promise<Outcome<Delivery>> {
+    const isNewWork = options.limit !== undefined;
+    return toOutcome(await this.#run("deliver", actor, [letter, JSON.stringify(options)], { whenFull: !isNewWork }));
+  }
+
+  async acquire(
+    actor: string,
+    epoch: string,
+    holder: string,
+    newestFormat: number,
+  ): Promise<Acquired | Outcome<"stale">> {
+    const result = await this.#run<AcquireRow>("acquire", actor, [epoch, holder, randomUUID(), newestFormat]);
+    if (result[0] === "stale") return toOutcome(result);
+    if (result[0] === "too_new") {
+      throw new KrillError(
+        "format_too_new",
+        `${actor} is stored in format ${result[1]}. Upgrade this worker to read it.`,
+      );
+    }
+    const [name, format, fence, strikes, journal, outbox, skip, history, mailbox] = result;
+    return { name, format, fence, strikes, journal, outbox, skip, history, mailbox };
+  }
+
+  /** Returns the letters after the first `known`, or undefined if the lock is lost. Without a commit it only reads. */
+  async commit(
+    actor: string,
+    fence: string,
+    number: number,
+    known: number,
+    commit?: Commit,
+  ): Promise<string[] | undefined> {
+    const writes = commit ? [JSON.stringify(commit.change), commit.journal, commit.outbox, ...commit.appended] : [""];
+    return (await this.#run<[string, string[]?]>("commit", actor, [fence, number, known, ...writes]))[1];
+  }
+
+  async release(
+    actor: string,
+    fence: string,
+    { known, rest, evictMs, queue }: { known: number; rest: Rest; evictMs: number; queue: string },
+  ): Promise<Outcome<"released" | "mail" | "not_owner">> {
+    return toOutcome(await this.#run("release", actor, [fence, known, evictMs, rest, queue]));
+  }
+
+  async startCall(actor: string, call: string): Promise<{ name: "started"; runs: number } | Outcome<"not_awaited">> {
+    const result = await this.#run<RawOutcome<"not_awaited"> | ["started", number]>("start-call", actor, [
+      call,
+      randomUUID(),
+    ]);
+    return result[0] === "started" ? { name: "started", runs: result[1] } : toOutcome(result);
+  }
+
+  /** When a letter with this id was first offered, if the actor still remembers it. */
+  async seenAt(actor: string, id: string): Promise<number | undefined> {
+    return Number(await this.#redis.zscore(keysOf(actor)[3], id)) || undefined;
+  }
+
+  async isAwaited(actor: string, call: string): Promise<boolean> {
+    return (await this.#redis.hget(keysOf(actor)[0], "awaiting")) === call;
+  }
+
+  async inspect(actor: string, { history = false } = {}): Promise<Inspection | undefined> {
+    const result = await this.#run<InspectRow | null>("inspect", actor, [history ? "history" : ""]);
+    if (!result) return undefined;
+    const [status, owner, journal, skip, messages, mailbox] = result;
+    return { status, owner, journal, skip, history: messages, mailbox };
+  }
+
+  async unsaved(actor: string, options = { messages: true }): Promise<UnsavedHistory | undefined> {
+    const result = await this.#run<SnapshotRow | null>("snapshot", actor, [options.messages ? "messages" : ""]);
+    if (!result) return undefined;
+    const [born, edits, replace, first, skip, owner, journal, messages] = result;
+    return { born, edits, replace: replace === 1, first, skip, owner, journal, messages };
+  }
+
+  async markSaved(actor: string, saved: UnsavedHistory, evictMs: number): Promise<void> {
+    await this.#run("mark-saved", actor, [saved.edits, saved.skip, evictMs, saved.born]);
+  }
+
+  async glance(actor: string): Promise<Glance | undefined> {
+    const result = await this.#run<[Glance["status"], string, number, number] | null>("glance", actor, []);
+    if (!result) return undefined;
+    const [status, journal, messages, activeMs] = result;
+    return { actor, status, journal, messages, activeMs };
+  }
+
+  /** The sessions that Redis holds, in no order. One may come twice. */
+  async *sessions(): AsyncGenerator<Glance> {
+    const [match] = keysOf("sk_v1_*");
+    for (const node of this.#redis instanceof Cluster ? this.#redis.nodes("master") : [this.#redis]) {
+      for await (const keys of node.scanStream({ match, count: 1000 }) as AsyncIterable<string[]>) {
+        const glances = await Promise.all(keys.map((key) => this.glance(/\{(.*)\}/.exec(key)?.[1] ?? "")));
+        yield* glances.filter((glance) => glance !== undefined);
+      }
+    }
+  }
+
+  vacate(actor: string, hold: { epoch: string; queue: string; journal: string }): Promise<"vacated" | "busy"> {
+    return this.#run("vacate", actor, [hold.epoch, hold.queue, hold.journal]);
+  }
+
+  async reopen(actor: string, epoch: string): Promise<Outcome<"reopened" | "overtaken">> {
+    return toOutcome(await this.#run("reopen", actor, [epoch]));
+  }
+
+  /** Runs `lua/<file>.lua`, after the prelude, on the actor's keys. */
+  #run<Result>(file: string, actor: string, args: (string | number)[], options: ScriptOptions = {}): Promise<Result> {
+    const name = `${file} ${options.whenFull}`;
+    const lua = (part: string): URL => new URL(`lua/${part}.lua`, import.meta.url);
+    const script = this.#scripts.get(name) ?? defineScript(this.#redis, [lua("prelude"), lua(file)], options);
+    this.#scripts.set(name, script);
+    return script(keysOf(actor), args) as Promise<Result>;
+  }
+}

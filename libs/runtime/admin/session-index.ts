@@ -1,0 +1,46 @@
+import { describeFiled, type FiledSession, listFolder } from "#infra/storage";
+import type { Logger } from "#infra/telemetry";
+import type { Sessions } from "./sessions.ts";
+
+/** An archive of this many sessions is slow enough to list that a listing is kept, and for how long. */
+const LARGE = 5000;
+const KEPT_MS = 60_000;
+
+/** A session in the files, which is opened the first time that it is looked at. */
+export class Entry {
+  #listing?: ReturnType<typeof describeFiled>;
+
+  constructor(
+    readonly filed: FiledSession,
+    readonly agentId: string,
+    private readonly log: Logger,
+  ) {}
+
+  get listing(): ReturnType<typeof describeFiled> {
+    this.#listing ??= describeFiled(this.filed, this.log);
+    return this.#listing;
+  }
+}
+
+/** Spares a search as you type from reading a large archive at each key. Active sessions come from Redis, never stale. */
+export class SessionIndex {
+  #entries?: Promise<Entry[]>;
+
+  /** Newest first. */
+  entries(sessions: Sessions, onFound?: (count: number) => void): Promise<Entry[]> {
+    if (this.#entries) return this.#entries;
+    const forget = (): void => {
+      this.#entries = undefined;
+    };
+    this.#entries = listShelves(sessions, onFound);
+    this.#entries.then(({ length }) => (length < LARGE ? forget() : setTimeout(forget, KEPT_MS).unref()), forget);
+    return this.#entries;
+  }
+}
+
+async function listShelves({ shelves, log }: Sessions, onFound?: (count: number) => void): Promise<Entry[]> {
+  const listed = shelves.map(async ({ dir, agentId }) =>
+    (await listFolder(dir, onFound)).map((filed) => new Entry(filed, agentId, log)),
+  );
+  return (await Promise.all(listed)).flat().sort((a, b) => b.filed.modifiedMs - a.filed.modifiedMs);
+}

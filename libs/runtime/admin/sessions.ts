@@ -1,0 +1,51 @@
+import type { Config } from "#core/config";
+import { KrillError, sessionToken } from "#core/protocol";
+import type { RedisClient } from "#infra/redis";
+import { filedUnder, readFiled, type SessionCopy, type SessionFiles } from "#infra/storage";
+import type { Logger } from "#infra/telemetry";
+import { ActorStore, Archives, type Shelf, snapshotOf } from "#runtime/actors";
+
+export function unknownSession(key: string): KrillError {
+  return new KrillError("unknown_session", `There is no session "${key}". See which there are: krill sessions list`);
+}
+
+/** Both tiers of storage, as an operator sees them. Without Redis it sees the files alone. */
+export class Sessions {
+  readonly held?: { redis: RedisClient; store: ActorStore };
+  readonly #archives: Archives;
+
+  constructor(
+    readonly config: Config,
+    readonly log: Logger,
+    redis?: RedisClient,
+  ) {
+    this.#archives = new Archives(log);
+    this.held = redis && { redis, store: new ActorStore(redis) };
+  }
+
+  get shelves(): Shelf[] {
+    return this.#archives.all(this.config);
+  }
+
+  filesOf(agentId: string): SessionFiles {
+    return this.#archives.of(this.config, agentId);
+  }
+
+  resolve(key: string): Promise<string> {
+    return this.#archives.resolve(this.config, key);
+  }
+
+  /** The finished turns of a session, from whichever tier is ahead. */
+  async read(key: string): Promise<SessionCopy | undefined> {
+    const unsaved = await this.held?.store.unsaved(sessionToken(key));
+    if (unsaved) return { ...snapshotOf(unsaved), key, replace: true };
+    for (const { dir } of this.shelves) {
+      const filed = filedUnder(dir, key, this.log);
+      const copy = filed && (await readFiled(filed, this.log));
+      if (copy) return { ...copy, key };
+    }
+    // In its first turn a session has nothing finished, and yet it exists.
+    if (!(await this.held?.store.glance(sessionToken(key)))) return undefined;
+    return { key, messages: [], firstSeq: 0, visibleFrom: 0, summary: "", replace: true, aliases: [], extras: {} };
+  }
+}

@@ -1,0 +1,186 @@
+import { sessionToken } from "#core/routing";
+import {
+  type Draft,
+  type Letter,
+  nextSideStep,
+  parseHistory,
+  parseJournal,
+  parseMailbox,
+  Session,
+  type SideStep,
+} from "#core/turn";
+import { observeEvent } from "#infra/telemetry";
+import type { Acquired, Commit, Rest } from "#runtime/actors";
+import { Doorbell, type Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
+import type { Kit } from "./kit.ts";
+import { performEffects } from "./outbox.ts";
+
+/** How often slow work looks at the mailbox in case a nudge was lost. */
+const LOOK_MS = 2000;
+
+/** Unwinds a step that must not go on. */
+export class Interruption extends Error {
+  constructor(readonly reason: "lock_lost" | "superseded" | "overdue") {
+    super(reason);
+  }
+}
+
+export interface ActivationHooks {
+  sideStep(activation: Activation, step: SideStep): Promise<void>;
+  /** The archive is behind. */
+  edited(): void;
+}
+
+/** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
+export class Activation {
+  readonly runtime: Runtime;
+  readonly kit: Kit;
+  readonly session: Session;
+  readonly doorbell = new Doorbell();
+  /** The room that the latest model request had for history. */
+  historyBudget?: number;
+  readonly #fence: string;
+  readonly #hooks: ActivationHooks;
+  #commits = 0;
+
+  constructor(runtime: Runtime, kit: Kit, actor: string, acquired: Acquired, hooks: ActivationHooks) {
+    this.runtime = runtime;
+    this.kit = kit;
+    this.#fence = acquired.fence;
+    this.#hooks = hooks;
+    const { journal, history, skip, format, mailbox } = acquired;
+    this.session = new Session(actor, parseJournal(journal), parseHistory(history), skip, kit.world);
+    this.session.format = format;
+    this.#receive(mailbox);
+  }
+
+  /**
+   * Writes what has changed, reads what has arrived, and then performs the effects that the write made due.
+   * Returns whether any letters had arrived, as the two methods after it do.
+   */
+  sync(): Promise<boolean> {
+    return this.#exchange(this.session.takeDraft());
+  }
+
+  /** As `sync`, but costs nothing if nothing has changed. */
+  async commit(): Promise<boolean> {
+    const draft = this.session.takeDraft();
+    return draft !== undefined && this.#exchange(draft);
+  }
+
+  /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */
+  async awaitMail(ms: number): Promise<boolean> {
+    const deadline = performance.now() + ms;
+    while (!this.runtime.draining.aborted && (await this.doorbell.wait(deadline - performance.now()))) {
+      if (await this.sync()) return true;
+    }
+    return false;
+  }
+
+  /** Publishes events that report on work in progress, which no commit stands behind. */
+  flushEvents(): void {
+    this.#publish(this.session.draft.events.splice(0));
+  }
+
+  /**
+   * Commits, then runs slow work while reading signals as they arrive. If one ends the turn, or takes away the
+   * `letters` that the work is for, the work is cancelled.
+   */
+  async attend<T>(work: (signal: AbortSignal) => Promise<T>, letters: readonly Letter[] = []): Promise<T> {
+    const { session } = this;
+    const { turn } = session.state;
+    const catchUp = async (): Promise<void> => {
+      for (let step = nextSideStep(session); step; step = nextSideStep(session)) {
+        await this.#hooks.sideStep(this, step);
+        await this.sync();
+        const superseded = session.state.turn !== turn || letters.some((letter) => !session.mailbox.includes(letter));
+        if (superseded) throw new Interruption("superseded");
+      }
+      if (this.runtime.overdue.aborted) throw new Interruption("overdue");
+    };
+
+    await this.commit();
+    await catchUp();
+    const cancel = new AbortController();
+    let settled = false;
+    const outcome = work(cancel.signal).finally(() => {
+      settled = true;
+      this.doorbell.ring();
+    });
+    outcome.catch(() => {}); // Reported below, unless the work was cancelled.
+    try {
+      for (await this.doorbell.wait(LOOK_MS); !settled; await this.doorbell.wait(LOOK_MS)) {
+        await this.sync();
+        await catchUp();
+      }
+    } catch (error) {
+      cancel.abort(error);
+      throw error;
+    }
+    return outcome;
+  }
+
+  /** Returns false if letters have arrived, and the lock is still held. */
+  async release(rest: Rest): Promise<boolean> {
+    const { session, runtime } = this;
+    const { actor } = session;
+    if ((await this.commit()) && rest !== "scheduled") return false;
+
+    const evictMs = Math.ceil(session.config.krill.idle_evict_sec * 1000);
+    const request = { known: session.known, rest, evictMs, queue: runtime.post.queueOf(actor) };
+    const outcome = await persist(runtime.log, "release a session", () =>
+      runtime.store.release(actor, this.#fence, request),
+    );
+    if (outcome.name === "mail") {
+      await this.sync();
+      return false;
+    }
+    await runtime.post.follow(actor, outcome);
+    if (outcome.name === "not_owner") throw new Interruption("lock_lost");
+    return true;
+  }
+
+  #receive(letters: string[]): void {
+    const { session, runtime } = this;
+    const report = (cause: string): void =>
+      runtime.log.error({ session: session.actor, cause }, "a mailbox item is left for a worker that can read it");
+    session.receive(parseMailbox(letters, report));
+  }
+
+  async #exchange(draft: ReturnType<Session["takeDraft"]>): Promise<boolean> {
+    const { session, runtime } = this;
+    const commit = draft && commitOf(session, draft);
+    const [number, known] = [this.#commits + 1, session.known];
+    if (commit) this.#commits++;
+
+    const letters = await persist(runtime.log, "commit a step", () =>
+      runtime.store.commit(session.actor, this.#fence, number, known, commit),
+    );
+    if (!letters) throw new Interruption("lock_lost");
+    this.#receive(letters);
+    if (draft) {
+      this.#publish(draft.events);
+      if (draft.edited) this.#hooks.edited();
+      await performEffects(runtime, draft.effects);
+    }
+    return letters.length > 0;
+  }
+
+  #publish(events: Draft["events"]): void {
+    for (const { root, event, trace } of events) {
+      observeEvent(event, trace);
+      this.kit.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
+    }
+  }
+}
+
+function commitOf({ skip, settled, state, format }: Session, draft: Draft & { journal: string }): Commit {
+  const { appended, effects, events: _, journal, ...change } = draft;
+  return {
+    change: { ...change, skip, settled, format, busy: state.turn !== undefined },
+    journal,
+    outbox: effects.length > 0 ? JSON.stringify(effects) : "",
+    appended: appended.map((message) => JSON.stringify(message)),
+  };
+}

@@ -1,0 +1,128 @@
+import { checkArguments } from "#agent/tools";
+import { errorText, type ToolCall, toolError } from "#core/protocol";
+import {
+  announceStart,
+  type CallStage,
+  clearCall,
+  denyCall,
+  dispatchCall,
+  type Invocation,
+  type MessageArguments,
+  NS_PER_MS,
+  OUTCOME_UNKNOWN,
+  parseArguments,
+  recordResult,
+  type Session,
+  sendMessage,
+  settleCall,
+  skipCall,
+  spawnStatus,
+  startSubTurnTool,
+} from "#core/turn";
+import { persist } from "#runtime/retry";
+import type { Activation } from "./activation.ts";
+import { halt, hookScope, isHalt } from "./hook-scope.ts";
+import { sessionModel } from "./model-choice.ts";
+import { attachFile, withStoredMedia } from "./result-media.ts";
+
+function failCall(session: Session, invocation: Invocation, text: string): void {
+  announceStart(session, invocation);
+  recordResult(session, invocation, toolError(text));
+}
+
+/** Reads a call's arguments and shows it to the `before_tool` hooks. */
+export async function screenCall(activation: Activation, call: ToolCall): Promise<void> {
+  const { session, kit } = activation;
+  const { batch, turn } = session;
+  const parsed = parseArguments(call, { mayBeCutOff: batch.truncated && batch.calls.length === 1 });
+  const invocation = { tool: call.function.name, arguments: parsed.ok ? parsed.value : {} };
+  if (!parsed.ok) return failCall(session, invocation, parsed.error);
+  if (!kit.hooks.has("before_tool")) {
+    batch.stage = { kind: "screened", invocation };
+    return;
+  }
+
+  batch.stage = { kind: "screening" };
+  const verdict = await activation.attend(() => kit.hooks.beforeTool(hookScope(session, turn.iteration), invocation));
+  if (isHalt(verdict)) return halt(session, verdict);
+  if (verdict.action === "deny_tool") return denyCall(session, verdict.call.tool, "hook", verdict.reason);
+  if (verdict.action === "respond") {
+    announceStart(session, verdict.call);
+    batch.stage = { kind: "ran", invocation: verdict.call, result: verdict.result, durationMs: 0, byHook: true };
+  } else {
+    batch.stage = { kind: "screened", invocation: verdict.call };
+  }
+  await activation.commit();
+}
+
+/** The worker died while a hook had the call. The hook may have acted on it, so it is not asked again. */
+export function abandonCall(session: Session): void {
+  skipCall(session, session.batch.calls[0]?.function.name ?? "", OUTCOME_UNKNOWN);
+}
+
+/** Asks the approval hooks, and checks the call so that no person is asked about one that cannot run. */
+export async function approveCall(activation: Activation, invocation: Invocation): Promise<void> {
+  const { session, kit } = activation;
+  const { tool } = invocation;
+  if (kit.hooks.has("approve_tool")) {
+    const verdict = await activation.attend(() =>
+      kit.hooks.approveTool(hookScope(session, session.turn.iteration), invocation),
+    );
+    if (!verdict.approved) return denyCall(session, tool, "approval hook", verdict.reason);
+  }
+
+  await kit.toolset.ready;
+  const definition = kit.toolset.offered(session).find((offered) => offered.function.name === tool);
+  const problem = definition
+    ? await checkArguments(tool, definition.function.parameters, invocation.arguments)
+    : `tool "${tool}" not found`;
+  return problem ? failCall(session, invocation, problem) : clearCall(session, invocation);
+}
+
+export async function startCall(activation: Activation, invocation: Invocation): Promise<void> {
+  const { session, kit, runtime } = activation;
+  const { tool, arguments: args } = invocation;
+  announceStart(session, invocation);
+  switch (tool) {
+    case "message":
+      return runMessageTool(activation, invocation);
+    case "spawn_status":
+      return recordResult(session, invocation, spawnStatus(session, args.task_id as string | undefined));
+    case "spawn":
+    case "subagent":
+    case "delegate": {
+      const number = await persist(runtime.log, "number a SubTurn", () => runtime.counters.subTurn());
+      const model = sessionModel(kit, session, session.origin.route.agentId).primary;
+      return startSubTurnTool(session, { kind: tool, invocation, number, model });
+    }
+    default:
+      return dispatchCall(session, invocation);
+  }
+}
+
+async function runMessageTool({ session, kit }: Activation, invocation: Invocation): Promise<void> {
+  const args = invocation.arguments as MessageArguments & { media?: { path: string; filename?: string }[] };
+  const owner = args.channel?.trim().toLowerCase() || session.origin.context.channel;
+  try {
+    const attachments = await Promise.all((args.media ?? []).map((file) => attachFile(kit, session, file, owner)));
+    recordResult(session, invocation, sendMessage(session, args, attachments));
+  } catch (error) {
+    recordResult(session, invocation, toolError(`failed to deliver attachment: ${errorText(error)}`));
+  }
+}
+
+/** Shows a result to the `after_tool` hooks, and stores it. */
+export async function settleResult(activation: Activation, stage: Extract<CallStage, { kind: "ran" }>): Promise<void> {
+  const { session, kit } = activation;
+  let { result } = stage;
+  if (kit.hooks.has("after_tool") && !stage.byHook) {
+    const scope = hookScope(session, session.turn.iteration);
+    const durationNs = Math.round(stage.durationMs * NS_PER_MS);
+    const verdict = await activation.attend(() =>
+      kit.hooks.afterTool(scope, stage.invocation, stage.result, durationNs),
+    );
+    if (isHalt(verdict)) return halt(session, verdict);
+    result = { revealed_tools: result.revealed_tools, ...verdict.result };
+  }
+  settleCall(session, await withStoredMedia(kit, session, result));
+}

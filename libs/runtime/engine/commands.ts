@@ -1,0 +1,149 @@
+import { listModelNames, loadConfig, resolveAgent, resolveModels } from "#core/config";
+import { fitRequest } from "#core/context";
+import { type ChatMessage, KrillError, NO_USAGE } from "#core/protocol";
+import {
+  type CommandLetter,
+  clearHistory,
+  earlierContext,
+  exhaustedLimit,
+  forgetRefusals,
+  reply,
+  senderOf,
+  spend,
+  stampFor,
+} from "#core/turn";
+import type { Activation } from "./activation.ts";
+import { askModel } from "./ask-model.ts";
+import { hookScope, isHalt } from "./hook-scope.ts";
+import { openTurnFor } from "./intake.ts";
+import { sessionModel } from "./model-choice.ts";
+import { report } from "./reports.ts";
+import { historyBudget, systemMessage, withSystem } from "./request.ts";
+
+/** Answers a slash command. `/stop` never comes here: ingress turns it into an abort. */
+export async function runCommand(activation: Activation, letter: CommandLetter): Promise<void> {
+  const { session, kit } = activation;
+  const { name, args } = letter.command;
+  const answer = (text: string): void => {
+    session.take(letter);
+    reply(session, senderOf(letter), text);
+  };
+
+  switch (name) {
+    case "clear":
+      clearHistory(session);
+      return answer("Chat history cleared!");
+    case "switch":
+      return answer(switchModel(activation, letter));
+    case "reload":
+      return answer(await reload(activation));
+    case "btw":
+      return args ? askAside(activation, letter) : answer("Usage: /btw <question>");
+    case "use": {
+      const text = await useSkill(activation, letter);
+      return text === undefined ? undefined : answer(text);
+    }
+    default:
+      return answer(report(kit, session, letter));
+  }
+}
+
+function switchModel({ session, kit }: Activation, { command, origin }: CommandLetter): string {
+  const wanted = /^model\s+(?:to\s+)?(\S.*)$/is.exec(command.args)?.[1];
+  if (!wanted) return "Usage: /switch model to <name>";
+  const names = listModelNames(session.config);
+  const model =
+    names.find((name) => name === wanted) ?? names.find((name) => name.toLowerCase() === wanted.toLowerCase());
+  if (!model) return `There is no model "${wanted}". Choose one of: ${names.join(", ")}.`;
+
+  resolveModels(session.config, { primary: model, fallbacks: [] }); // Throws if the entry is unusable.
+  const previous = sessionModel(kit, session, origin.route.agentId).primary;
+  session.state.preferences.model = model;
+  forgetRefusals(session);
+  session.draft.edited = true;
+  return `Switched model from ${previous} to ${model} for this session.`;
+}
+
+async function reload({ runtime }: Activation): Promise<string> {
+  await loadConfig(); // Throws to the sender if the file is broken, before any process tries it.
+  await runtime.fleet.askForReload();
+  return "Config reloaded.";
+}
+
+/** Returns the answer, or undefined if the command carried a message and has become a turn. */
+async function useSkill(activation: Activation, letter: CommandLetter): Promise<string | undefined> {
+  const { session, kit } = activation;
+  const [, wanted = "", content = ""] = /^(\S*)\s*(.*)$/s.exec(letter.command.args) ?? [];
+  const arm = (skill: string | undefined): void => {
+    session.state.preferences.armedSkill = skill;
+    session.draft.edited = true;
+  };
+  if (!wanted) return "Usage: /use <skill> [message]";
+  if (/^(clear|off)$/i.test(wanted)) {
+    arm(undefined);
+    return "No skill is armed now.";
+  }
+
+  const skills = kit.workspaces.skills(resolveAgent(session.config, letter.origin.route.agentId));
+  const skill = skills.find(({ name }) => name.toLowerCase() === wanted.toLowerCase())?.name;
+  if (!skill) return `Unknown skill: ${wanted}. /list skills shows those that are installed.`;
+  if (!content) {
+    arm(skill);
+    return `Skill "${skill}" is armed for your next message.`;
+  }
+  await openTurnFor(activation, [{ letter, content, media: letter.media }], { skipSteering: false, skills: [skill] });
+  return undefined;
+}
+
+/** `/btw`: one model call over the history, with no tool calls, that leaves no trace in it. */
+async function askAside(activation: Activation, letter: CommandLetter): Promise<void> {
+  const { session, kit } = activation;
+  const { origin, command } = letter;
+  const limit = exhaustedLimit(session);
+  if (limit) throw new KrillError(limit.code, limit.message);
+
+  const { messages: earlier, summary } = earlierContext(session);
+  const model = sessionModel(kit, session, origin.route.agentId);
+  const system = systemMessage(kit, session, origin, model.primary, summary);
+  // The tools stay in the request, so that the provider's cache of this chat serves it.
+  const tools = kit.toolset.offered(session, origin);
+  const history: ChatMessage[] = [
+    ...earlier,
+    { role: "user", content: command.args, krill_stamp: stampFor(session, origin) },
+  ];
+  const { messages } = fitRequest(history, historyBudget(kit, session, model.primary, system, tools), earlier.length);
+  const scope = {
+    ...hookScope(session, 1, origin),
+    turnId: `${origin.route.agentId}-turn-${await activation.runtime.counters.turn()}`,
+  };
+  const question = {
+    scope,
+    model,
+    messages: withSystem(system, messages),
+    tools,
+    forbidCalls: true,
+    terminal: false,
+    images: false,
+  };
+
+  let answeredBy: string | undefined;
+  const verdict = await activation.attend(
+    async (signal) => {
+      const answer = await askModel(kit, question, { signal });
+      if (isHalt(answer)) return answer;
+      answeredBy = answer.model;
+      return kit.hooks.afterLlm(scope, answer.model, answer.reply);
+    },
+    [letter],
+  );
+  if (isHalt(verdict))
+    throw new KrillError(verdict.action === "hard_abort" ? "aborted" : "hook_aborted", "hook requested turn abort");
+  const { content, usage = NO_USAGE, finish_reason } = verdict.reply;
+  spend(session, usage);
+  session.take(letter);
+  reply(session, senderOf(letter), content.trim() || "The model returned nothing.", {
+    usage,
+    model: answeredBy,
+    truncated: finish_reason === "truncated" || undefined,
+  });
+}

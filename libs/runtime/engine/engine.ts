@@ -1,0 +1,123 @@
+import { isSubTurn, NEWEST_FORMAT, nextStep, parseOutbox, redispatch } from "#core/turn";
+import { type Consumer, type HeldJob, QUEUES, Slots } from "#infra/redis";
+import { type Acquired, ActivationJob } from "#runtime/actors";
+import { Reloadable, type Runtime, type Service } from "#runtime/process";
+import { persist } from "#runtime/retry";
+import { Activation, Interruption } from "./activation.ts";
+import { Archiver } from "./archiver.ts";
+import { type Kit, openKit } from "./kit.ts";
+import { giveUp, performStep, runLoop } from "./loop.ts";
+import { Chore, deliverPost, performEffects } from "./outbox.ts";
+import { writeSummary } from "./summaries.ts";
+
+/** Workers that may be lost on one step before its turn is ended. */
+const MAX_STRIKES = 3;
+/** For queues whose jobs are short and must never wait behind a model. */
+const QUICK_SLOTS = 256;
+/** Streamed attempts that a lost worker may have made without journalling them. */
+const LOST_ATTEMPTS = 100;
+
+const WORKER_LOST = {
+  code: "worker_lost",
+  message: `${MAX_STRIKES + 1} workers in a row were lost at the same step of this turn, so it was ended. Look in their logs for a crash, then send the message again.`,
+};
+
+/** Runs actors: sessions in turn-worker, SubTurns in subturn. */
+export class Engine implements Service {
+  readonly #runtime: Runtime;
+  readonly #kits: Reloadable<Kit>;
+  readonly #archiver: Archiver;
+  readonly #turns: Consumer<ActivationJob>;
+  readonly #urgent: Consumer<ActivationJob>;
+  readonly #chores: Consumer<Chore>;
+  readonly #summarySlots: Slots;
+
+  private constructor(runtime: Runtime, kits: Reloadable<Kit>) {
+    const slots = kits.current.settings.config.agents.defaults.max_parallel_turns;
+    this.#runtime = runtime;
+    this.#kits = kits;
+    this.#archiver = new Archiver(runtime, kits);
+    this.#turns = runtime.consumer(ActivationJob, slots, (job) => this.#activate(job, true));
+    this.#urgent = runtime.consumer(ActivationJob, QUICK_SLOTS, (job) => this.#activate(job, false));
+    this.#chores = runtime.consumer(Chore, QUICK_SLOTS, (job) => this.#doChore(job));
+    this.#summarySlots = new Slots(slots);
+    runtime.fleet.active = () => this.#turns.busy;
+  }
+
+  static async start(runtime: Runtime): Promise<Engine> {
+    const kits = await Reloadable.open(runtime.settings.current, (settings) => openKit(runtime, settings));
+    runtime.settings.onReload((settings) => kits.reload(settings));
+    return new Engine(runtime, kits);
+  }
+
+  serve(queue: string): Promise<void> {
+    if (queue === QUEUES.chores) return this.#chores.serve(queue);
+    const urgent = queue === QUEUES.urgentTurns || queue === QUEUES.urgentSubturns;
+    return (urgent ? this.#urgent : this.#turns).serve(queue);
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#turns.close(), this.#urgent.close(), this.#chores.close()]);
+    await this.#kits.close();
+  }
+
+  async #activate(job: HeldJob<ActivationJob>, hasSlot: boolean): Promise<void> {
+    const { store, post, settings, log, id } = this.#runtime;
+    const { actor, epoch } = job.data;
+    let saved: Promise<unknown> | undefined;
+    const save = (): void => {
+      if (!isSubTurn(actor)) saved = Promise.all([saved, this.#archiver.saveSoon(actor)]).then(() => {});
+    };
+
+    await settings.steady;
+    for (;;) {
+      const acquired = await persist(log, "take a session", () => store.acquire(actor, epoch, id, NEWEST_FORMAT));
+      // An earlier run of this job may have died with a write still due.
+      if (acquired.name === "stale" || acquired.strikes > 0) save();
+      if (acquired.name === "stale") {
+        await post.follow(actor, { ...acquired, holder: undefined });
+        break;
+      }
+      const released = await this.#kits.use((kit) => this.#run(kit, actor, acquired, hasSlot, save));
+      // A worker that woke from a freeze may have taken the lock without the job. The job's holder takes it back.
+      if (released || !(await job.stillHeld())) break;
+    }
+    job.freeSlot();
+    await saved;
+  }
+
+  /** Returns false if the lock was lost. */
+  async #run(kit: Kit, actor: string, acquired: Acquired, hasSlot: boolean, edited: () => void): Promise<boolean> {
+    const runtime = this.#runtime;
+    const activation = new Activation(runtime, kit, actor, acquired, { sideStep: performStep, edited });
+    const { session } = activation;
+    const stopListening = runtime.nudges.on(actor, activation.doorbell.ring);
+    try {
+      await performEffects(runtime, acquired.outbox ? parseOutbox(acquired.outbox) : redispatch(session));
+      if (acquired.strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
+      if (acquired.strikes > MAX_STRIKES) giveUp(session, WORKER_LOST, nextStep(session));
+      await runLoop(activation, { hasSlot, shouldYield: () => this.#turns.full || kit !== this.#kits.current });
+      return true;
+    } catch (error) {
+      if (error instanceof Interruption) return false;
+      throw error;
+    } finally {
+      stopListening();
+    }
+  }
+
+  async #doChore({ data: chore, freeSlot }: HeldJob<Chore>): Promise<void> {
+    switch (chore.kind) {
+      case "timer":
+        return deliverPost(this.#runtime, chore.post);
+      case "archive":
+        return this.#archiver.saveAll(chore.actor);
+      case "summarize":
+        freeSlot();
+        await this.#summarySlots.take();
+        return this.#kits
+          .use((kit) => writeSummary(this.#runtime, kit, chore.actor, chore.generation))
+          .finally(() => this.#summarySlots.give());
+    }
+  }
+}

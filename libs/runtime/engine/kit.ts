@@ -1,0 +1,55 @@
+import { randomUUID } from "node:crypto";
+import { HookManager } from "#agent/hooks";
+import { Provider } from "#agent/models";
+import { builtinSpecs } from "#agent/tools";
+import type { Settings } from "#core/config";
+import { TokenCalibration, Workspaces } from "#core/context";
+import type { Surroundings } from "#core/turn";
+import { Launcher } from "#infra/sandbox";
+import { MediaStore } from "#infra/storage";
+import type { Runtime } from "#runtime/process";
+import { RedisModelHealth } from "./model-health.ts";
+import { Toolset } from "./toolset.ts";
+
+/** What turns need that is built from the config, and built again by `/reload`. */
+export interface Kit {
+  settings: Settings;
+  world: Surroundings;
+  workspaces: Workspaces;
+  calibration: TokenCalibration;
+  provider: Provider;
+  hooks: HookManager;
+  media: MediaStore;
+  toolset: Toolset;
+  close(): Promise<void>;
+}
+
+export async function openKit(runtime: Runtime, settings: Settings): Promise<Kit> {
+  const { log, bus, redis } = runtime;
+  const { redact } = runtime.settings;
+  const launcher = await Launcher.create(settings, log);
+  const hooks = await HookManager.start({
+    settings,
+    launcher,
+    log,
+    request: async (subject, body, timeout) => (await bus.nats.request(subject, body, { timeout })).string(),
+    publish: (subject, body) => bus.cast(subject, body),
+  });
+  const workspaces = new Workspaces(settings, log);
+  const media = new MediaStore(settings);
+  const toolset = new Toolset(runtime, settings.config, workspaces, builtinSpecs({ settings, launcher, media, log }));
+  return {
+    settings,
+    world: { config: settings.config, now: Date.now, newId: randomUUID, redact },
+    workspaces,
+    calibration: new TokenCalibration(),
+    provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact }),
+    hooks,
+    media,
+    toolset,
+    async close(): Promise<void> {
+      toolset.close();
+      await hooks.close();
+    },
+  };
+}

@@ -1,0 +1,34 @@
+import { errorText } from "#core/protocol";
+import { emit, isQueued, isTrusted, originOf, refuse, replyError, senderOf } from "#core/turn";
+import { decodeExtras } from "#runtime/actors";
+import type { Activation } from "./activation.ts";
+
+/** Brings a session that Redis does not hold in from its files; a new one comes in empty. */
+export async function loadSession({ session, runtime }: Activation): Promise<void> {
+  const origin = session.mailbox.map(originOf).find(Boolean);
+  if (!origin) {
+    for (const letter of session.mailbox) session.take(letter);
+    return;
+  }
+
+  const { sessionKey, agentId, aliases } = origin.route;
+  const { channel } = origin.context;
+  const mayReach = (owner: string): boolean => owner === channel || isTrusted(session.config, channel);
+  try {
+    const stored = await runtime.archives.of(session.config, agentId).load(sessionKey, { aliases, mayReach });
+    const { preferences } = decodeExtras(stored.extras);
+    Object.assign(session.state, { key: sessionKey, homeAgent: agentId, origin, summary: stored.summary, preferences });
+    session.restore(stored.messages, stored.nextSeq);
+  } catch (error) {
+    // Going on with an empty history would look like amnesia, and be written over the real one.
+    const message = `The session's files could not be read: ${errorText(error)}. Mend the archive folder, then send the message again.`;
+    runtime.log.error({ session: sessionKey, err: error }, "a session could not be loaded");
+    emit(session, "agent.error", { Stage: "session_restore", Message: message }, { origin });
+    refuse(session, session.mailbox.filter(isQueued), "session_unreadable", message);
+    for (const letter of session.mailbox) {
+      session.take(letter);
+      if (letter.kind === "abort" && letter.stop)
+        replyError(session, senderOf(letter.stop), "session_unreadable", message);
+    }
+  }
+}

@@ -1,0 +1,136 @@
+import { errorText, KrillError } from "#core/protocol";
+import {
+  announceSteering,
+  conclude,
+  endTurn,
+  type Failure,
+  isQueued,
+  nextStep,
+  poll,
+  readSignal,
+  refuse,
+  type Session,
+  type Step,
+  skipCalls,
+} from "#core/turn";
+import type { Rest } from "#runtime/actors";
+import { type Activation, Interruption } from "./activation.ts";
+import { abandonCall, approveCall, screenCall, settleResult, startCall } from "./call-steps.ts";
+import { runCommand } from "./commands.ts";
+import { openTurnFor, prepareMessages } from "./intake.ts";
+import { loadSession } from "./load.ts";
+import { callModel, reviewReply } from "./model-steps.ts";
+import { requestSummaryIfDue } from "./summaries.ts";
+
+/** How long a turn keeps its slot for a tool. After that it waits without one, and the result wakes it. */
+const TOOL_WAIT_MS = 1000;
+
+interface LoopOptions {
+  /** False on the urgent queues, whose activations may only read signals. */
+  hasSlot: boolean;
+  /** Whether the next turn should queue: others may be waiting, or the config has been reloaded. */
+  shouldYield(): boolean;
+}
+
+/** Runs an actor until it has nothing to do, must wait, or should be another worker's. */
+export async function runLoop(activation: Activation, { hasSlot, shouldYield }: LoopOptions): Promise<void> {
+  const { session, runtime } = activation;
+  let turnsEnded = 0;
+
+  for (;;) {
+    const step = nextStep(session);
+    const opensWork = step.kind === "begin_turn" || step.kind === "command";
+    const needsSlot = opensWork || step.kind === "call_model" || step.kind === "screen_call";
+    // A chat that always has a next message goes to the back of the queue after each turn.
+    const yields = !hasSlot || runtime.draining.aborted || (opensWork && turnsEnded > 0 && shouldYield());
+
+    const hadTurn = session.state.turn !== undefined;
+    const rest = needsSlot && yields ? "scheduled" : await attempt(activation, step);
+    if (hadTurn && !session.state.turn) {
+      turnsEnded++;
+      requestSummaryIfDue(activation);
+    }
+    if (rest && (await activation.release(rest))) return;
+  }
+}
+
+/** Performs a step. Whatever goes wrong in it ends its turn with an error, and the session goes on. */
+async function attempt(activation: Activation, step: Step): Promise<Rest | undefined> {
+  if (step.kind === "rest") return step.as;
+  if (step.kind === "await_tool") return awaitTool(activation);
+  try {
+    await performStep(activation, step);
+  } catch (error) {
+    if (error instanceof Interruption) {
+      if (error.reason === "lock_lost") throw error;
+      return error.reason === "overdue" ? "scheduled" : undefined;
+    }
+    if (step.kind !== "read_signal") giveUp(activation.session, failureOf(activation, error), step);
+    else activation.runtime.log.error({ err: error, signal: step.letter.kind }, "a signal could not be read");
+  }
+  return undefined;
+}
+
+async function awaitTool(activation: Activation): Promise<Rest | undefined> {
+  return (await activation.commit()) || (await activation.awaitMail(TOOL_WAIT_MS)) ? undefined : "waiting";
+}
+
+export async function performStep(
+  activation: Activation,
+  step: Exclude<Step, { kind: "rest" | "await_tool" }>,
+): Promise<void> {
+  const { session } = activation;
+  switch (step.kind) {
+    case "load":
+      return loadSession(activation);
+    case "read_signal":
+      return readSignal(session, step.letter);
+    case "announce":
+      return announceSteering(session, step.letter);
+    case "command":
+      return runCommand(activation, step.letter);
+    case "begin_turn":
+      return openTurnFor(activation, await prepareMessages(activation, step.letters), { skipSteering: step.continued });
+    case "poll":
+      return poll(session, await prepareMessages(activation, step.steering));
+    case "call_model":
+      return callModel(activation);
+    case "accept_reply":
+      return reviewReply(activation, step.phase);
+    case "conclude":
+      return conclude(session, step.content);
+    case "skip_for_interrupt":
+      return skipCalls(session, "interrupt");
+    case "screen_call":
+      return screenCall(activation, step.call);
+    case "abandon_call":
+      return abandonCall(session);
+    case "approve_call":
+      return approveCall(activation, step.invocation);
+    case "start_call":
+      return startCall(activation, step.invocation);
+    case "settle_call":
+      return settleResult(activation, step.stage);
+    default:
+      return step satisfies never;
+  }
+}
+
+function failureOf({ runtime, session }: Activation, error: unknown): Failure {
+  const message = runtime.settings.redact(errorText(error));
+  if (error instanceof KrillError) return { code: error.code, message };
+  runtime.log.error({ err: error, session: session.actor }, "a step failed");
+  return {
+    code: "internal_error",
+    message: `Krill failed on this message: ${message}. Send it again; the worker's log has details.`,
+  };
+}
+
+/** Answers whatever `step` was working for with an error. */
+export function giveUp(session: Session, failure: Failure, step: Step): void {
+  session.draft.progressed = true;
+  if (step.kind === "command") return refuse(session, [step.letter], failure.code, failure.message);
+  if (session.state.turn) return endTurn(session, { status: "error", ...failure });
+  const letters = step.kind === "begin_turn" ? step.letters : session.mailbox.filter(isQueued);
+  refuse(session, letters, failure.code, failure.message);
+}

@@ -1,0 +1,189 @@
+import { type CallOptions, ProviderError } from "#agent/models";
+import { firstEndpoint } from "#core/config";
+import { errorText, KrillError } from "#core/protocol";
+import {
+  acceptReply,
+  compress,
+  emit,
+  endTurn,
+  isActive,
+  NS_PER_MS,
+  type Phase,
+  recordReply,
+  type Session,
+  spend,
+  suspectHistory,
+  turnMessages,
+} from "#core/turn";
+import type { Activation } from "./activation.ts";
+import { type Answer, askModel } from "./ask-model.ts";
+import { halt, hookScope, isHalt } from "./hook-scope.ts";
+import { turnModel } from "./model-choice.ts";
+import { buildConversation, messageTooLong } from "./request.ts";
+import { holdsImages } from "./request-media.ts";
+
+const SUBTURN_OVERFLOW_RETRIES = 2;
+const INVALID_CALL_RETRIES = 3;
+const LEFT_OUT = "This turn is left out of the conversation, so that later ones work.";
+
+export async function callModel(activation: Activation): Promise<void> {
+  const { session, kit } = activation;
+  const { turn } = session;
+  let terminal = false;
+  let sentTokens = 0;
+  turn.attempts++;
+
+  const ask = async (signal: AbortSignal): Promise<Answer> => {
+    await kit.toolset.ready;
+    const hasImages = await holdsImages(kit.media, [
+      ...turn.images,
+      ...turnMessages(session).flatMap(({ media }) => media ?? []),
+    ]);
+    const model = turnModel(kit, session, { hasImages });
+    await kit.provider.refresh(firstEndpoint(session.config, model.primary));
+    signal.throwIfAborted();
+    terminal = turn.interrupt !== undefined;
+    // A model that has called a tool although it was forbidden to is not offered any the second time.
+    const tools = terminal && turn.retries.empty > 0 ? [] : kit.toolset.offered(session);
+    const { messages, historyTokens, budget } = buildConversation(kit, session, model.primary, tools);
+    sentTokens = historyTokens;
+    activation.historyBudget = budget;
+    const report = progressReporter(activation, signal);
+    const question = {
+      scope: hookScope(session, turn.iteration + 1),
+      trace: session.origin.trace,
+      model,
+      messages,
+      tools,
+      maxTokens: session.state.task?.config.maxTokens,
+      terminal,
+      forbidCalls: terminal,
+      images: hasImages || !session.config.agents.defaults.image_model,
+      onRequest: report.onRequest,
+    };
+    return askModel(kit, question, {
+      signal,
+      onRetry: report.onRetry,
+      onDelta: session.origin.stream ? report.onDelta : undefined,
+    });
+  };
+
+  let answer: Answer;
+  try {
+    answer = await activation.attend(ask);
+  } catch (error) {
+    if (!(error instanceof KrillError)) throw error;
+    return recover(session, error, sentTokens);
+  }
+  if (isHalt(answer)) return halt(session, answer);
+  recordReply(session, { reply: answer.reply, model: answer.model, native: answer.native, terminal });
+  // What comes next depends on the mailbox, unless the reply simply ends the turn.
+  if (answer.reply.tool_calls.length > 0 || session.state.children.some(isActive)) await activation.commit();
+}
+
+interface Reporter extends Required<Pick<CallOptions, "onDelta" | "onRetry">> {
+  onRequest(payload: Record<string, unknown>): void;
+}
+
+function progressReporter(activation: Activation, signal: AbortSignal): Reporter {
+  const { session, runtime } = activation;
+  const { turn, origin } = session;
+  const firstAttempt = turn.attempts;
+  const iteration = turn.iteration + 1;
+  let seq = 0;
+  const report = (
+    kind: "agent.llm.request" | "agent.llm.retry" | "agent.llm.delta",
+    payload: Record<string, unknown>,
+  ): void => {
+    if (signal.aborted) return;
+    emit(session, kind, payload, { iteration });
+    activation.flushEvents();
+  };
+  return {
+    onRequest: (payload) => report("agent.llm.request", payload),
+    onRetry: ({ attempt, maxRetries, reason, error, backoffMs }) =>
+      report("agent.llm.retry", {
+        Attempt: attempt,
+        MaxRetries: maxRetries,
+        Reason: reason,
+        Error: error,
+        Backoff: backoffMs * NS_PER_MS,
+      }),
+    onDelta: ({ attempt, text, reasoning }) => {
+      if (firstAttempt + attempt - 1 > turn.attempts) {
+        turn.attempts = firstAttempt + attempt - 1;
+        seq = 0;
+      }
+      report("agent.llm.delta", {
+        ContentDeltaLen: Buffer.byteLength(text),
+        ReasoningDeltaLen: Buffer.byteLength(reasoning),
+      });
+      if (!text || signal.aborted) return;
+      const { context, route } = origin;
+      const address = {
+        chat_id: context.chat_id,
+        session_key: route.sessionKey,
+        turn_id: turn.id,
+        in_reply_to: turn.answers,
+      };
+      runtime.bus.delta(context.channel, { ...address, iteration, attempt: turn.attempts, seq: seq++, text });
+    },
+  };
+}
+
+/** Changes what the next request holds so that it may succeed, or else ends the turn with the error. */
+function recover(session: Session, error: KrillError, sentTokens: number): void {
+  const overflow = error.code === "context_overflow";
+  if (error instanceof ProviderError) {
+    const { fault, usage } = error.recourse;
+    if (usage) spend(session, usage, session.turn.id);
+    if ((overflow || fault === "too_large") && shrink(session, error, sentTokens)) return;
+    if (fault === "invalid_call" && correct(session, error)) return;
+    if (fault === "rejected" && suspectHistory(session)) return;
+  }
+
+  const { code, message } = error instanceof ProviderError && overflow ? messageTooLong(error.message) : error;
+  emit(session, "agent.error", { Stage: "llm", Message: message });
+  // A message that the provider cannot take would fail every later request too.
+  const rollBack = overflow || code === "content_refused";
+  endTurn(session, { status: "error", code, message: rollBack ? `${message} ${LEFT_OUT}` : message, rollBack });
+}
+
+function emitRetry(session: Session, Reason: string, Attempt: number, MaxRetries: number, error: ProviderError): void {
+  emit(session, "agent.llm.retry", { Attempt, MaxRetries, Reason, Error: errorText(error), Backoff: 0 });
+}
+
+/** Some providers check a tool call themselves. The model hears of its mistake, as it does of any bad arguments. */
+function correct(session: Session, error: ProviderError): boolean {
+  const { turn } = session;
+  turn.retries.invalidCall = (turn.retries.invalidCall ?? 0) + 1;
+  if (turn.retries.invalidCall > INVALID_CALL_RETRIES) return false;
+  turn.correction = error.recourse.correction;
+  emitRetry(session, "invalid_tool_call", turn.retries.invalidCall, INVALID_CALL_RETRIES, error);
+  return true;
+}
+
+function shrink(session: Session, error: ProviderError, sentTokens: number): boolean {
+  const { turn } = session;
+  const allowed = session.isSubTurn ? SUBTURN_OVERFLOW_RETRIES : session.config.agents.defaults.max_llm_retries;
+  const attempt = ++turn.retries.overflow;
+  if (attempt > allowed) return false;
+
+  emitRetry(session, "context_limit", attempt, allowed, error);
+  // A rate limit is no reason to drop history for good.
+  const compressed = error.code === "context_overflow" && compress(session, "llm_retry");
+  // The real window is unknown, so the last try leaves a wide margin.
+  if (attempt === allowed) turn.squeeze = Math.floor(sentTokens / (session.isSubTurn ? 2 : 8));
+  else if (!compressed) turn.squeeze = Math.floor(sentTokens / 2);
+  return true;
+}
+
+export async function reviewReply(activation: Activation, phase: Extract<Phase, { kind: "replied" }>): Promise<void> {
+  const { session, kit } = activation;
+  if (!kit.hooks.has("after_llm")) return acceptReply(session, phase);
+
+  const verdict = await activation.attend(() =>
+    kit.hooks.afterLlm(hookScope(session, session.turn.iteration), phase.model, phase.reply),
+  );
+  return isHalt(verdict) ? halt(session, verdict) : acceptReply(session, { ...phase, reply: verdict.reply });
+}

@@ -1,0 +1,64 @@
+import { z } from "zod";
+import { awaitsTimer, type Effect, Post, parseJournal } from "#core/turn";
+import { EVERYONE } from "#infra/nats";
+import { QUEUES } from "#infra/redis";
+import { giveSpawnAnswer } from "#runtime/actors";
+import type { Runtime } from "#runtime/process";
+import { persist } from "#runtime/retry";
+
+export const Chore = z.discriminatedUnion("kind", [
+  z.object({ kind: z.literal("timer"), post: Post }),
+  z.object({ kind: z.literal("summarize"), actor: z.string(), generation: z.number() }),
+  z.object({ kind: z.literal("archive"), actor: z.string() }),
+]);
+export type Chore = z.infer<typeof Chore>;
+
+export async function deliverPost({ post }: Runtime, { to, letter, id, answers }: Post): Promise<void> {
+  await post.deliver(to, letter, { id, answers });
+}
+
+export function addChore({ queues }: Runtime, id: string, chore: Chore, delay = 0): Promise<void> {
+  return queues.add(QUEUES.chores, `${chore.kind}-${id}`, chore, { delay });
+}
+
+/** Performs committed effects in order, waiting out any outage. */
+export async function performEffects(runtime: Runtime, effects: Effect[]): Promise<void> {
+  for (const effect of effects) {
+    await persist(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect));
+  }
+}
+
+async function perform(runtime: Runtime, effect: Effect): Promise<void> {
+  switch (effect.kind) {
+    case "publish":
+      return runtime.bus.send(effect.message);
+    case "post":
+      return deliverPost(runtime, effect.post);
+    case "set_timer":
+      return setTimer(runtime, effect);
+    case "clear_timer":
+      return clearTimer(runtime, effect.timer);
+    case "run_tool":
+      return runtime.queues.add(QUEUES.tools, effect.job.call, effect.job);
+    case "cancel_tool":
+      return runtime.nudges.send(EVERYONE, effect.call);
+    case "answer_spawn":
+      return giveSpawnAnswer(runtime, effect.request, effect.result);
+    case "summarize":
+      // One job id for each session, so one summary at a time.
+      return addChore(runtime, effect.actor, effect);
+    default:
+      return effect satisfies never;
+  }
+}
+
+/** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
+async function setTimer(runtime: Runtime, { timer, at, post }: Extract<Effect, { kind: "set_timer" }>): Promise<void> {
+  await addChore(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
+  const state = parseJournal((await runtime.store.inspect(post.to))?.journal);
+  if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
+}
+
+function clearTimer({ queues }: Runtime, timer: string): Promise<void> {
+  return queues.remove(QUEUES.chores, `timer-${timer}`);
+}

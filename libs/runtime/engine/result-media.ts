@@ -1,0 +1,62 @@
+import { storeWorkspaceFile } from "#agent/tools";
+import { resolveAgent } from "#core/config";
+import { type Attachment, errorText, KrillError, type ToolResult, toolError } from "#core/protocol";
+import { sessionToken } from "#core/routing";
+import type { Session, SettledResult } from "#core/turn";
+import { toolRoot } from "#infra/sandbox";
+import { type MediaInfo, mediaTag } from "#infra/storage";
+import type { Kit } from "./kit.ts";
+
+function attachmentOf({ kind, ref, filename, contentType }: MediaInfo): Attachment {
+  return { type: kind, ref, filename, content_type: contentType };
+}
+
+function storeFile(
+  kit: Kit,
+  session: Session,
+  file: { path: string; filename?: string },
+  owner: string,
+): Promise<MediaInfo> {
+  const { route } = session.origin;
+  const agent = resolveAgent(session.config, route.agentId);
+  const root = toolRoot(session.config, agent, sessionToken(route.sessionKey));
+  return storeWorkspaceFile(kit.settings, kit.media, { agent, root, ...file, owner });
+}
+
+export async function attachFile(
+  kit: Kit,
+  session: Session,
+  file: { path: string; filename?: string },
+  owner: string,
+): Promise<Attachment> {
+  return attachmentOf(await storeFile(kit, session, file, owner));
+}
+
+/** A hook cannot reach the media store, so it may also give a data URL or a path in the workspace. */
+async function store(kit: Kit, session: Session, item: string): Promise<MediaInfo> {
+  const owner = session.origin.context.channel;
+  if (/^data:/i.test(item)) return kit.media.putDataUrl(item, owner);
+  if (!item.startsWith("media://")) return storeFile(kit, session, { path: item }, owner);
+  const info = await kit.media.info(item);
+  if (!info) throw new KrillError("media_not_found", `${item} is not in the media store`);
+  return info;
+}
+
+/** Puts a result's media in the store, and tells the model where each file is. */
+export async function withStoredMedia(kit: Kit, session: Session, result: ToolResult): Promise<SettledResult> {
+  const notes = [...(result.artifact_tags ?? [])];
+  const attachments: Attachment[] = [];
+  for (const item of result.media ?? []) {
+    try {
+      const info = await store(kit, session, item);
+      attachments.push(attachmentOf(info));
+      notes.push(mediaTag(info));
+    } catch (error) {
+      const text = `failed to deliver attachment: ${errorText(error)}`;
+      if (result.response_handled) return { result: toolError(text), attachments: [] };
+      notes.push(`[${text}]`);
+    }
+  }
+  const for_llm = [result.for_llm, ...new Set(notes)].filter(Boolean).join("\n");
+  return { result: { ...result, for_llm }, attachments };
+}

@@ -1,0 +1,76 @@
+import type { ToolSpec } from "#agent/tools";
+import { type Config, resolveAgent } from "#core/config";
+import type { Workspaces } from "#core/context";
+import type { ToolDefinition } from "#core/protocol";
+import type { Origin, Session } from "#core/turn";
+import { CATALOG_CHANGED, HEARTBEAT_MS, readCatalog, ToolCatalog } from "#runtime/fleet";
+import { Doorbell, type Runtime } from "#runtime/process";
+import { PerTurn } from "./per-turn.ts";
+import { selectTools, type ToolEntry, toolEntries } from "./tool-selection.ts";
+
+/** How long the first turn waits for an executor to list the operator's tools. */
+const FIRST_CATALOG_WAIT_MS = 30_000;
+
+/** The tools that a turn may call. Built-in ones are known here; the rest are read from what executors publish. */
+export class Toolset {
+  /** Settles once the catalogue is known, or has been waited for long enough. */
+  readonly ready: Promise<void>;
+  mcpServers: ToolCatalog["mcpServers"] = [];
+  readonly #config: Config;
+  readonly #workspaces: Workspaces;
+  readonly #builtins: ToolSpec[];
+  readonly #changed = new Doorbell();
+  #entries: ToolEntry[] = [];
+  readonly #offered = new PerTurn<ToolDefinition[]>();
+  #revision = 0;
+  #closed = false;
+
+  constructor(runtime: Runtime, config: Config, workspaces: Workspaces, builtins: ToolSpec[]) {
+    this.#config = config;
+    this.#workspaces = workspaces;
+    this.#builtins = builtins;
+    this.#adopt({ tools: [], mcpServers: [] });
+    const expectsMore = config.tools.mcp.enabled || config.krill.tool_modules.length > 0;
+    this.ready = new Promise((resolve) => {
+      if (!expectsMore) return resolve();
+      setTimeout(resolve, FIRST_CATALOG_WAIT_MS).unref();
+      void this.#watch(runtime, resolve);
+    });
+  }
+
+  /** Sorted by name. */
+  offered(session: Session, origin = session.origin): ToolDefinition[] {
+    const key = `${this.#revision} ${Object.keys(session.state.turn?.revealed ?? {})}`;
+    return this.#offered.get(session, key, () => this.#select(session, origin));
+  }
+
+  #select(session: Session, origin: Origin): ToolDefinition[] {
+    const { task, turn } = session.state;
+    const profile = this.#workspaces.profile(resolveAgent(this.#config, origin.route.agentId));
+    return selectTools(this.#entries, this.#config, { profile, only: task?.config.tools, revealed: turn?.revealed });
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#changed.ring();
+  }
+
+  #adopt({ tools, mcpServers }: ToolCatalog): void {
+    this.#entries = toolEntries([...tools, ...this.#builtins], this.#config);
+    this.mcpServers = mcpServers;
+    this.#revision++;
+  }
+
+  async #watch(runtime: Runtime, found: () => void): Promise<void> {
+    const stopListening = runtime.nudges.on(CATALOG_CHANGED, this.#changed.ring);
+    for (let known = ""; !this.#closed; await this.#changed.wait(HEARTBEAT_MS)) {
+      const json = await readCatalog(runtime).catch(() => null);
+      const catalog = json && json !== known && ToolCatalog.safeParse(JSON.parse(json)).data;
+      if (!catalog) continue;
+      known = json;
+      this.#adopt(catalog);
+      found();
+    }
+    stopListening();
+  }
+}

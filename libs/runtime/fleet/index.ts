@@ -1,0 +1,3 @@
+export * from "./capabilities.ts";
+export * from "./fleet.ts";
+export * from "./tool-catalog.ts";

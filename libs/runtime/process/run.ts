@@ -1,0 +1,75 @@
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { loadConfig } from "#core/config";
+import { errorText, KrillError } from "#core/protocol";
+import { createLogger, startTracing, stopTracing } from "#infra/telemetry";
+import { HttpPort } from "./http.ts";
+import { measureLevels } from "./levels.ts";
+import { LiveSettings } from "./live-settings.ts";
+import { openRuntime, type Runtime } from "./runtime.ts";
+
+/** After the drain time, how long handing over may take before the process exits regardless. */
+const HAND_OVER_MS = 5000;
+
+export interface Service {
+  /** Stops taking work, and resolves when what is in hand is finished or handed over. */
+  close(): Promise<void>;
+}
+
+export interface ServiceDefinition {
+  name: string;
+  defaultPort?: number;
+  start(runtime: Runtime): Promise<Service>;
+}
+
+function shutdownSignal(): Promise<void> {
+  return new Promise((resolve) => {
+    for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => resolve());
+    // Under `krill up`, a closed channel means that the supervisor is gone.
+    if (process.channel) process.on("disconnect", resolve);
+  });
+}
+
+/** The life of a service's process: read the config, connect, serve until signalled, drain, exit. */
+export async function runService({ name, defaultPort, start }: ServiceDefinition): Promise<never> {
+  let log = createLogger(name);
+  const signalled = shutdownSignal();
+  try {
+    const settings = new LiveSettings(await loadConfig());
+    const { config, warnings } = settings.current;
+    log = createLogger(name, { level: config.gateway.log_level, redact: settings.redact });
+    for (const warning of warnings) log.warn(warning);
+
+    const [draining, overdue] = [new AbortController(), new AbortController()];
+    setMaxListeners(0, draining.signal, overdue.signal);
+    const http = await HttpPort.open(process.env, defaultPort, log);
+    await startTracing(name, log, settings.redact);
+    const context = { name, log, settings, http, draining: draining.signal, overdue: overdue.signal };
+    const runtime = await Promise.race([openRuntime(context), signalled]);
+    if (!runtime) process.exit(0); // Signalled while waiting for the brokers.
+    http?.serveMetrics(() => measureLevels(runtime));
+    const service = await start(runtime);
+    if (http) http.obstacles = () => obstacles(runtime);
+    // Supervisors wait for this line, so no log level hides it.
+    log.child({}, { level: "info" }).info({ port: http?.port, url: http?.url }, "ready");
+
+    await signalled;
+    log.info("draining");
+    draining.abort();
+    const drainMs = config.krill.drain_timeout_sec * 1000;
+    setTimeout(() => overdue.abort(), drainMs);
+    await Promise.race([service.close().then(() => runtime.close()), sleep(drainMs + HAND_OVER_MS)]);
+    await Promise.race([stopTracing(), sleep(HAND_OVER_MS)]);
+    http?.close();
+    log.info("stopped");
+    process.exit(0);
+  } catch (error) {
+    log.fatal(error instanceof KrillError ? { code: error.code } : { err: error }, errorText(error));
+    process.exit(1);
+  }
+}
+
+function obstacles({ draining, redis, bus }: Runtime): string[] {
+  const checks = { draining: draining.aborted, redis: redis.status !== "ready", nats: !bus.connected };
+  return Object.entries(checks).flatMap(([name, stands]) => (stands ? name : []));
+}

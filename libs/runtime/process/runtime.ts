@@ -1,0 +1,92 @@
+import { randomUUID } from "node:crypto";
+import type { z } from "zod";
+import { Bus, connectNats, EVERYONE, Nudges, natsUrl } from "#infra/nats";
+import {
+  Consumer,
+  type ConsumerOptions,
+  connectRedis,
+  Queues,
+  type RedisClient,
+  redisUrl,
+  redisWarnings,
+} from "#infra/redis";
+import type { Logger } from "#infra/telemetry";
+import { ActorStore, Archives, Counters, PostOffice } from "#runtime/actors";
+import { Fleet } from "#runtime/fleet";
+import { persist } from "#runtime/retry";
+import type { HttpPort } from "./http.ts";
+import type { LiveSettings } from "./live-settings.ts";
+
+export interface ProcessContext {
+  name: string;
+  log: Logger;
+  settings: LiveSettings;
+  http?: HttpPort;
+  /** Fires at SIGTERM: take no new work. */
+  draining: AbortSignal;
+  /** Fires when the drain has taken too long: drop what is in hand. */
+  overdue: AbortSignal;
+}
+
+/** What every service is given. */
+export interface Runtime extends ProcessContext {
+  /** This process's address for nudges. */
+  id: string;
+  redis: RedisClient;
+  store: ActorStore;
+  queues: Queues;
+  bus: Bus;
+  nudges: Nudges;
+  post: PostOffice;
+  fleet: Fleet;
+  archives: Archives;
+  counters: Counters;
+  consumer<Data>(schema: z.ZodType<Data>, slots: number, handle: ConsumerOptions<Data>["handle"]): Consumer<Data>;
+  close(): Promise<void>;
+}
+
+/** Connects to both brokers, in whatever order they come up. */
+export async function openRuntime(context: ProcessContext): Promise<Runtime> {
+  const { name, log, settings } = context;
+  const { shards, stream_replicas, lock_sec } = settings.current.config.krill;
+  const [redis, nats] = await Promise.all([
+    connectRedis(redisUrl(), log),
+    connectNats(natsUrl(), { name: `krill-${name}`, log }),
+  ]);
+  for (const warning of await redisWarnings(redis).catch(() => [])) log.warn(warning);
+
+  const bus = new Bus(nats, { replicas: stream_replicas, redact: settings.redact });
+  await persist(log, "reach JetStream; nats-server needs the -js flag", () => bus.ensureStreams());
+
+  const id = randomUUID();
+  const nudges = new Nudges(bus);
+  nudges.receive(id);
+  nudges.receive(EVERYONE);
+  const store = new ActorStore(redis);
+  const queues = new Queues(redis);
+  await persist(log, "reach Redis", () => queues.shardsInUse(shards));
+  const fleet = new Fleet(redis, nudges, id, name);
+  await fleet.join(() => void settings.reload(log));
+
+  return {
+    ...context,
+    id,
+    redis,
+    store,
+    queues,
+    bus,
+    nudges,
+    fleet,
+    post: new PostOffice({ store, queues, nudges, shards, log }),
+    archives: new Archives(log),
+    counters: new Counters(redis),
+    consumer: (schema, slots, handle) => new Consumer({ redis, log, schema, slots, handle, lockMs: lock_sec * 1000 }),
+    async close(): Promise<void> {
+      await fleet.leave();
+      bus.flushEvents();
+      if (bus.connected) await nats.flush().catch(() => {});
+      await nats.close();
+      redis.disconnect();
+    },
+  };
+}
