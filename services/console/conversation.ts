@@ -73,7 +73,7 @@ class Conversation {
 
   async #run(loaded: () => void): Promise<void> {
     const route = { channel: CHANNEL, chat_id: this.#chat };
-    if (this.#chat) this.#key = (await this.#insist(() => control("route", route)))?.session_key ?? "";
+    if (this.#chat) this.#key = (await this.#withRetries(() => control("route", route)))?.session_key ?? "";
     fill(this.#approvals, approvalCards(this.#signal, this.#key));
     pulse.watch(this.#signal, () => this.#setRunning(this.#running));
 
@@ -82,7 +82,7 @@ class Conversation {
     for await (const { event, id, data } of follow(this.#key, this.#signal)) {
       if (event === "ready" && storedUpTo === undefined) {
         storedUpTo = sequenceOf((data as { newest: string }).newest);
-        await this.#insist(() => this.#loadHistory());
+        await this.#withRetries(() => this.#loadHistory());
         loaded();
       }
       if (event === "delta") this.#transcript.delta(data as Delta);
@@ -93,7 +93,7 @@ class Conversation {
   }
 
   /** Tries until it works or the view is left, showing why not meanwhile. */
-  async #insist<T>(work: () => Promise<T>): Promise<T | undefined> {
+  async #withRetries<T>(work: () => Promise<T>): Promise<T | undefined> {
     for (; !this.#signal.aborted; await pause(1000)) {
       try {
         const result = await work();

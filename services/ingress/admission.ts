@@ -9,7 +9,7 @@ import {
   sha256,
 } from "#core/protocol";
 import { mainRoute, sessionToken } from "#core/routing";
-import { type Letter, type Origin, parseCommand } from "#core/turn";
+import { type MailboxItem, type Origin, parseCommand } from "#core/turn";
 import { RateLimiter } from "#infra/redis";
 import { MediaStore } from "#infra/storage";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
@@ -85,7 +85,7 @@ export class Admission {
   }
 
   async #admitInTurn(arrival: Arrival, message: InboundMessage): Promise<void> {
-    const { post, settings } = this.#runtime;
+    const { mailboxes, settings } = this.#runtime;
     const id = message.message_id || arrival.position;
     const context = contextOf(arrival.channel, { ...message, message_id: id });
     let sender: Sender = { context, metadata: message.metadata };
@@ -96,7 +96,7 @@ export class Admission {
       origin.trace = observation.trace;
       sender = origin;
       let refusal: unknown;
-      const letter = await this.#letter(id, origin, content, message, arrival).catch((error): Letter => {
+      const item = await this.#item(id, origin, content, message, arrival).catch((error): MailboxItem => {
         refusal = error;
         return { kind: "continue", origin };
       });
@@ -110,8 +110,8 @@ export class Admission {
         owner,
         guest,
       };
-      const limit = letter.kind === "abort" ? undefined : steering_queue_size;
-      const outcome = await post.deliver(sessionToken(origin.route.sessionKey), letter, { ...options, limit });
+      const limit = item.kind === "abort" ? undefined : steering_queue_size;
+      const outcome = await mailboxes.deliver(sessionToken(origin.route.sessionKey), item, { ...options, limit });
       if (outcome === "forbidden") throw forbidden(context.channel);
       if (outcome === "refused") throw refusal ?? queueFull(steering_queue_size);
       observation.end();
@@ -150,13 +150,13 @@ export class Admission {
     };
   }
 
-  async #letter(
+  async #item(
     id: string,
     origin: Origin,
     content: string,
     message: InboundMessage,
     arrival: Arrival,
-  ): Promise<Letter> {
+  ): Promise<MailboxItem> {
     const command = parseCommand(content);
     // No limit may keep a person from stopping their turn.
     if (command?.name === "stop") return { kind: "abort", stop: { id, origin } };

@@ -16,7 +16,8 @@ export async function answerRequests(
       const answered = replyTo(request).then((body) => {
         inHand.delete(answered);
         // The requester picks the reply subject, and must not get Krill to publish where the requester may not.
-        if (request.reply && !/^(krill\.|\$)/.test(request.reply)) bus.cast(request.reply, JSON.stringify(body));
+        if (request.reply && !/^(krill\.|\$)/.test(request.reply))
+          bus.publishBestEffort(request.reply, JSON.stringify(body));
       });
       inHand.add(answered);
     },

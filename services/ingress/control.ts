@@ -1,10 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { CONTROL_VERBS, type ControlReply, type ControlRequest, type ControlVerb, KrillError } from "#core/protocol";
 import { sessionToken } from "#core/routing";
-import { isActive, isParked, isQueued, isSubTurn, type Letter, needsAnswer, parseJournal } from "#core/turn";
+import { isActive, isParked, isQueued, isSubTurn, type MailboxItem, needsAnswer, parseJournal } from "#core/turn";
 import { readMissed } from "#infra/nats";
 import { MediaStore } from "#infra/storage";
-import type { PostOptions } from "#runtime/actors";
+import type { SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { queueFull, seenId } from "./admission.ts";
 import { parseFields } from "./read-json.ts";
@@ -18,7 +18,7 @@ type Handlers = {
 };
 
 function hasTurn({ state, mailbox }: FoundSession): boolean {
-  return state.turn !== undefined || mailbox.some((letter) => letter.kind === "message" && !isParked(letter));
+  return state.turn !== undefined || mailbox.some((item) => item.kind === "message" && !isParked(item));
 }
 
 /** The control verbs, however they arrive. A `channel` confines the caller to what that channel owns. */
@@ -57,9 +57,9 @@ export class Control {
       }
       const id = message_id || `steer-${randomUUID()}`;
       const { origin } = session;
-      const letter: Letter = { kind: "message", id, source: "steer", content, media: [], origin };
+      const item: MailboxItem = { kind: "message", id, source: "steer", content, media: [], origin };
       const options = { id: seenId(origin.context, id), limit: steering_queue_size, parks: true };
-      if ((await this.#post(session, letter, options)) === "refused") {
+      if ((await this.#post(session, item, options)) === "refused") {
         this.#runtime.log.warn({ session: session_key }, "steering queue is full");
         throw queueFull(steering_queue_size);
       }
@@ -92,7 +92,7 @@ export class Control {
     steering_mode: async ({ session_key, mode }, channel) => {
       const session = await this.#find(session_key, channel);
       if (mode) await this.#post(session, { kind: "steering_mode", mode, origin: session.origin });
-      const unread = session.mailbox.findLast((letter) => letter.kind === "steering_mode")?.mode;
+      const unread = session.mailbox.findLast((item) => item.kind === "steering_mode")?.mode;
       const { steering_mode } = this.#runtime.settings.current.config.agents.defaults;
       return { mode: mode ?? unread ?? session.state.preferences.steeringMode ?? steering_mode };
     },
@@ -103,9 +103,9 @@ export class Control {
     approve: async ({ session_key, approval_id: id, approved, reason = "" }, channel) => {
       const session = await this.#find(session_key, channel);
       const actor = await this.#askerOf(id, session);
-      const letter: Letter = { kind: "approval", id, approved, reason };
+      const item: MailboxItem = { kind: "approval", id, approved, reason };
       const once = { id: randomUUID(), answers: id };
-      const outcome = await this.#runtime.post.deliver(actor, letter, once);
+      const outcome = await this.#runtime.mailboxes.deliver(actor, item, once);
       if (outcome === "delivered" || outcome === "duplicate") return {};
       throw new KrillError(
         "unknown_approval",
@@ -161,8 +161,8 @@ export class Control {
     return session;
   }
 
-  #post({ actor, owner }: FoundSession, letter: Letter, options: PostOptions = {}): Promise<string> {
-    return this.#runtime.post.deliver(actor, letter, { id: randomUUID(), ...options, owner });
+  #post({ actor, owner }: FoundSession, item: MailboxItem, options: SendOptions = {}): Promise<string> {
+    return this.#runtime.mailboxes.deliver(actor, item, { id: randomUUID(), ...options, owner });
   }
 
   /** The id of a SubTurn's approval starts with the SubTurn's, which must be under this session. */

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { AckPolicy, Events, Match, nanos } from "nats";
 import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#core/protocol";
 import { Lease } from "#infra/redis";
-import { Doorbell, type Runtime } from "#runtime/process";
+import { type Runtime, Wakeup } from "#runtime/process";
 import type { Admission } from "./admission.ts";
 import { Pull, type Pulled } from "./pull.ts";
 
@@ -25,7 +25,7 @@ export class InboundReader {
   readonly #channel: string;
   readonly #name: string;
   readonly #lease: Lease;
-  readonly #doorbell = new Doorbell();
+  readonly #wakeup = new Wakeup();
   readonly #inHand = new Set<Promise<void>>();
   #bytesInHand = 0;
   #unreadConsumer?: string;
@@ -51,7 +51,7 @@ export class InboundReader {
     await this.#tick();
     void this.#restartOnReconnect();
     this.#loop = (async () => {
-      for (await this.#doorbell.wait(TICK_MS); !this.#runtime.draining.aborted; await this.#doorbell.wait(TICK_MS))
+      for (await this.#wakeup.wait(TICK_MS); !this.#runtime.draining.aborted; await this.#wakeup.wait(TICK_MS))
         await this.#tick();
     })();
   }
@@ -145,7 +145,7 @@ export class InboundReader {
   #stop(): void {
     this.#pull?.stop();
     this.#pull = undefined;
-    this.#doorbell.ring();
+    this.#wakeup.notify();
   }
 
   async #restartOnReconnect(): Promise<void> {

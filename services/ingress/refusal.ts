@@ -35,7 +35,7 @@ export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError,
     ? { body: bytes.toString() }
     : { body: bytes.toString("base64"), body_encoding: "base64" as const };
   const { code, message } = error;
-  await bus.bury(arrival.channel, id, {
+  await bus.publishDeadLetter(arrival.channel, id, {
     code,
     reason: message,
     subject: arrival.subject,

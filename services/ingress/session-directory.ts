@@ -10,7 +10,7 @@ import {
 import { isExplicitKey, route, sessionToken } from "#core/routing";
 import {
   isTrusted,
-  type Letter,
+  type MailboxItem,
   type Origin,
   originOf,
   parseHistory,
@@ -32,7 +32,7 @@ export interface FoundSession {
   owner?: string;
   state: SessionState;
   history: ChatMessage[];
-  mailbox: Letter[];
+  mailbox: MailboxItem[];
 }
 
 /** Where a message goes, and the channel that its session belongs to. */
@@ -104,7 +104,7 @@ export class SessionDirectory {
     const { store, log } = this.#runtime;
     const held = await persist(log, "read a session", () => store.inspect(actor, { history }));
     const state = parseJournal(held?.journal);
-    const mailbox = parseMailbox(held?.mailbox ?? []).filter((letter) => letter !== undefined);
+    const mailbox = parseMailbox(held?.mailbox ?? []).filter((item) => item !== undefined);
     if (held && state.origin) {
       const owner = held.owner || state.origin.context.channel;
       return { actor, origin: state.origin, owner, state, history: parseHistory(held.history), mailbox };

@@ -8,9 +8,7 @@ const size = (value: unknown): number => Buffer.byteLength(JSON.stringify(value)
 
 function statusOf({ state: { turn }, mailbox }: FoundSession): SessionReport["status"] {
   if (!turn)
-    return mailbox.some((letter) => letter.kind === "continue" || (isQueued(letter) && !isParked(letter)))
-      ? "running"
-      : "idle";
+    return mailbox.some((item) => item.kind === "continue" || (isQueued(item) && !isParked(item))) ? "running" : "idle";
   return isWaiting(turn) ? "waiting" : "running";
 }
 
@@ -22,10 +20,10 @@ export function reportSession(session: FoundSession, maxBytes: number): SessionR
     status: statusOf(session),
     turn_id: state.turn?.id,
     summary: state.summary,
-    queued: mailbox.filter(isQueued).map((letter) => ({
-      id: letter.id,
+    queued: mailbox.filter(isQueued).map((item) => ({
+      id: item.id,
       content: cutCodePoints(
-        letter.kind === "message" ? letter.content : `/${letter.command.name} ${letter.command.args}`.trim(),
+        item.kind === "message" ? item.content : `/${item.command.name} ${item.command.args}`.trim(),
         QUEUED_PREVIEW,
       ),
     })),

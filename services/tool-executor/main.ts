@@ -1,19 +1,19 @@
 import { QUEUES } from "#infra/redis";
 import { listFlags, Reloadable, runService } from "#runtime/process";
 import { CallJob, runCall } from "./run-call.ts";
-import { openWorkbench } from "./workbench.ts";
+import { openToolServices } from "./tool-services.ts";
 
 await runService({
   name: "tool-executor",
   async start(runtime) {
     listFlags();
     const { settings, fleet } = runtime;
-    const benches = await Reloadable.open(settings.current, (current) => openWorkbench(runtime, current));
-    settings.onReload((current) => benches.reload(current));
+    const toolServices = await Reloadable.open(settings.current, (current) => openToolServices(runtime, current));
+    settings.onReload((current) => toolServices.reload(current));
 
     const calls = runtime.consumer(CallJob, settings.current.config.krill.max_parallel_tools, async (job) => {
       await settings.steady;
-      await benches.use((bench) => runCall(runtime, bench, job));
+      await toolServices.use((services) => runCall(runtime, services, job));
     });
     fleet.active = () => calls.busy;
     await calls.serve(QUEUES.tools);
@@ -21,7 +21,7 @@ await runService({
     return {
       async close() {
         await calls.close();
-        await benches.close();
+        await toolServices.close();
       },
     };
   },

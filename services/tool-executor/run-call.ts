@@ -7,7 +7,7 @@ import type { HeldJob } from "#infra/redis";
 import type { Runtime } from "#runtime/process";
 import { persist } from "#runtime/retry";
 import { SubTurnRequests } from "./subturn-requests.ts";
-import { runTool, type Workbench } from "./workbench.ts";
+import { runTool, type ToolServices } from "./tool-services.ts";
 
 /** Even a tool that is safe to repeat is given up on once it has taken this many executors with it. */
 const MAX_RUNS = 3;
@@ -19,26 +19,26 @@ export const CallJob = ToolJob.extend({ background: z.literal(true).optional() }
 export type CallJob = z.infer<typeof CallJob>;
 
 /** Runs one tool call at most once: record the start, run, deliver the result. */
-export async function runCall(runtime: Runtime, bench: Workbench, job: HeldJob<CallJob>): Promise<void> {
-  const { store, post, log } = runtime;
+export async function runCall(runtime: Runtime, services: ToolServices, job: HeldJob<CallJob>): Promise<void> {
+  const { store, mailboxes, log } = runtime;
   const { actor, call, tool, background } = job.data;
   const answer = (result: ToolResult, durationMs = 0): Promise<unknown> =>
-    post.deliver(actor, { kind: "tool_result", call, result, durationMs }, { answers: call });
+    mailboxes.deliver(actor, { kind: "tool_result", call, result, durationMs }, { answers: call });
 
   const start = await persist(log, "start a tool", () => store.startCall(actor, call));
   if (start.name === "not_awaited") {
-    await post.follow(actor, start);
+    await mailboxes.wake(actor, start);
     if (background) await reportLate(runtime, job.data, toolError(OUTCOME_UNKNOWN));
     return;
   }
-  if (start.runs > (bench.toolbox.isRepeatable(tool) ? MAX_RUNS : 1)) {
+  if (start.runs > (services.toolbox.isRepeatable(tool) ? MAX_RUNS : 1)) {
     log.warn({ tool, call }, "a tool was cut off by a crash and is not run again");
     await answer(toolError(OUTCOME_UNKNOWN));
     return;
   }
 
   const began = performance.now();
-  const { later, ...result } = await runWatched(runtime, bench, job);
+  const { later, ...result } = await runWatched(runtime, services, job);
   if (later) await persist(log, "note background work", () => job.update({ ...job.data, background: true }));
   await answer(result, performance.now() - began);
   if (!later) return;
@@ -47,7 +47,7 @@ export async function runCall(runtime: Runtime, bench: Workbench, job: HeldJob<C
 }
 
 /** Runs the tool, and cancels it if its turn stops waiting for it. */
-async function runWatched(runtime: Runtime, bench: Workbench, job: HeldJob<CallJob>): Promise<ToolOutcome> {
+async function runWatched(runtime: Runtime, services: ToolServices, job: HeldJob<CallJob>): Promise<ToolOutcome> {
   const { actor, call } = job.data;
   const cancel = new AbortController();
   const abort = (): void => cancel.abort();
@@ -63,7 +63,7 @@ async function runWatched(runtime: Runtime, bench: Workbench, job: HeldJob<CallJ
   runtime.overdue.addEventListener("abort", abort);
 
   const subTurns = new SubTurnRequests(runtime, job);
-  const outcome = await runTool(bench, job.data, {
+  const outcome = await runTool(services, job.data, {
     signal: cancel.signal,
     spawnSubTurn: (config) => subTurns.spawn(config),
   });
@@ -77,10 +77,10 @@ async function runWatched(runtime: Runtime, bench: Workbench, job: HeldJob<CallJ
 }
 
 async function reportLate(
-  { post }: Runtime,
+  { mailboxes }: Runtime,
   { tool, call, origin, turnId }: ToolJob,
   result: ToolResult,
 ): Promise<void> {
-  const letter = { kind: "late_result", tool, result, origin: asRoot(origin), turnId } as const;
-  await post.deliver(sessionToken(origin.route.sessionKey), letter, { id: `late-${call}` });
+  const item = { kind: "late_result", tool, result, origin: asRoot(origin), turnId } as const;
+  await mailboxes.deliver(sessionToken(origin.route.sessionKey), item, { id: `late-${call}` });
 }

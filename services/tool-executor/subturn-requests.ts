@@ -3,7 +3,7 @@ import { describeIssues, SubTurnConfig, type ToolResult, toolError } from "#core
 import type { ToolJob } from "#core/turn";
 import type { HeldJob } from "#infra/redis";
 import { findSpawnAnswer } from "#runtime/actors";
-import { Doorbell, type Runtime } from "#runtime/process";
+import { type Runtime, Wakeup } from "#runtime/process";
 import { persist } from "#runtime/retry";
 
 const LOOK_MS = 1000;
@@ -21,7 +21,7 @@ export class SubTurnRequests {
 
   /** Never rejects, since a tool that starts background work does not await it. */
   async spawn(wanted: SubTurnConfig): Promise<ToolResult> {
-    const { post, counters, nudges, log, overdue } = this.#runtime;
+    const { mailboxes, counters, nudges, log, overdue } = this.#runtime;
     const { actor, call } = this.#job.data;
     const { data: config, error } = SubTurnConfig.safeParse(wanted);
     if (!config)
@@ -32,19 +32,19 @@ export class SubTurnRequests {
     const request = randomUUID();
     const asking = this.#asked.then(async () => {
       const number = await persist(log, "number a SubTurn", () => counters.subTurn());
-      return post.deliver(actor, { kind: "spawn", call, request, number, config }, { id: request });
+      return mailboxes.deliver(actor, { kind: "spawn", call, request, number, config }, { id: request });
     });
     this.#asked = asking;
 
-    const doorbell = new Doorbell();
-    const stopListening = nudges.on(request, doorbell.ring);
+    const wakeup = new Wakeup();
+    const stopListening = nudges.on(request, wakeup.notify);
     try {
       if ((await asking) === "unknown")
         return toolError("SubTurn failed: the turn that asked for it has ended [no_turn]");
       while (!overdue.aborted) {
         const result = await persist(log, "read a SubTurn's result", () => findSpawnAnswer(this.#runtime, request));
         if (result) return result;
-        await doorbell.wait(LOOK_MS);
+        await wakeup.wait(LOOK_MS);
       }
       return toolError("SubTurn failed: the executor is shutting down");
     } finally {

@@ -12,7 +12,7 @@ await runService({
     await migrateLegacySessions(runtime);
     await serveShards(runtime, engine, shards);
     await engine.serve(QUEUES.urgentTurns);
-    await engine.serve(QUEUES.chores);
+    await engine.serve(QUEUES.background);
     return engine;
   },
 });

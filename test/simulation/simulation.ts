@@ -3,10 +3,10 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import type { Settings } from "#core/config";
 import { route } from "#core/routing";
-import { isActive, type Letter, type Origin, parseJournal } from "#core/turn";
+import { isActive, type MailboxItem, type Origin, parseJournal } from "#core/turn";
 import { QUEUES, type RedisClient } from "#infra/redis";
 import { silentLogger as log } from "#infra/telemetry";
-import { ActorStore, Archives, PostOffice } from "#runtime/actors";
+import { ActorStore, Archives, Mailboxes } from "#runtime/actors";
 import { Engine } from "#runtime/engine";
 import { Counters } from "../../libs/runtime/actors/counters.ts";
 import { runCall } from "../../services/tool-executor/run-call.ts";
@@ -47,7 +47,7 @@ export class Simulation {
   runTool = async (_signal: AbortSignal): Promise<unknown> => undefined;
   readonly #jobs: Job[] = [];
   readonly #workers: Worker[] = [];
-  readonly #ingress: PostOffice;
+  readonly #ingress: Mailboxes;
 
   constructor(
     readonly redis: RedisClient,
@@ -57,7 +57,7 @@ export class Simulation {
     this.origin = { context, route: route(settings.config, context) };
     this.actor = this.origin.route.sessionKey;
     this.store = new ActorStore(redis);
-    this.#ingress = new PostOffice({
+    this.#ingress = new Mailboxes({
       store: this.store,
       queues: this.#queues(),
       nudges: this.#nudges(new Worker("ingress")),
@@ -66,8 +66,8 @@ export class Simulation {
     } as any);
   }
 
-  deliver(letter: Letter, options = {}) {
-    return this.#ingress.deliver(this.actor, letter, options);
+  deliver(item: MailboxItem, options = {}) {
+    return this.#ingress.deliver(this.actor, item, options);
   }
 
   send(id: string, content: string, source: "chat" | "steer" = "chat") {
@@ -140,7 +140,7 @@ export class Simulation {
       store,
       queues,
       nudges,
-      post: new PostOffice({ store, queues, nudges, shards: 1, log } as any),
+      mailboxes: new Mailboxes({ store, queues, nudges, shards: 1, log } as any),
       bus: { send, event: (_session, event) => event },
       settings: { current: this.settings, steady: Promise.resolve(), redact: (text) => text, onReload() {} },
       archives: new Archives(log),
@@ -159,8 +159,8 @@ export class Simulation {
       await this.runTool(signal);
       return { for_llm: "ran" };
     };
-    const bench: any = { settings: this.settings, toolbox: { isRepeatable: () => false, run } };
-    worker.handlers.set(QUEUES.tools, (job) => runCall(runtime, bench, job));
+    const services: any = { settings: this.settings, toolbox: { isRepeatable: () => false, run } };
+    worker.handlers.set(QUEUES.tools, (job) => runCall(runtime, services, job));
     this.#workers.push(worker);
     this.#dispatch();
   }
@@ -168,7 +168,7 @@ export class Simulation {
   #queues() {
     const add = async (queue, id, data) => {
       // Timers never fall due here.
-      if (queue === QUEUES.chores || this.#jobs.some((job) => job.queue === queue && job.id === id)) return;
+      if (queue === QUEUES.background || this.#jobs.some((job) => job.queue === queue && job.id === id)) return;
       this.#jobs.push({ queue, id, data: JSON.parse(JSON.stringify(data)) });
       this.#dispatch();
     };

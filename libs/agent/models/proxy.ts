@@ -44,11 +44,11 @@ const dispatchers = new Map<string | undefined, Dispatcher>();
 /** Without time limits of its own. undici is loaded only when Node's own dispatcher will not do. */
 export async function dispatcherFor(proxy: URL | undefined): Promise<Dispatcher> {
   const { Agent, ProxyAgent } = await import("undici");
-  const patient = { headersTimeout: 0, bodyTimeout: 0 };
+  const context = { headersTimeout: 0, bodyTimeout: 0 };
   // A plain http:// request is forwarded, since proxies commonly allow a tunnel only to port 443.
   const dispatcher =
     dispatchers.get(proxy?.href) ??
-    (proxy ? new ProxyAgent({ ...patient, uri: proxy.href, proxyTunnel: false }) : new Agent(patient));
+    (proxy ? new ProxyAgent({ ...context, uri: proxy.href, proxyTunnel: false }) : new Agent(context));
   dispatchers.set(proxy?.href, dispatcher);
   return dispatcher;
 }

@@ -13,7 +13,7 @@ import type { Tool } from "./tool.ts";
 import { webFetchTool } from "./web/tool.ts";
 
 /** What tools are built from. */
-export interface Workshop {
+export interface ToolDependencies {
   settings: Settings;
   launcher: Launcher;
   media: MediaStore;
@@ -23,7 +23,7 @@ export interface Workshop {
 }
 
 /** The built-in tools that the config has not switched off. */
-export function builtinTools({ settings: { config }, launcher, media, policy, secrets }: Workshop): Tool[] {
+export function builtinTools({ settings: { config }, launcher, media, policy, secrets }: ToolDependencies): Tool[] {
   const { read_file, web } = config.tools;
   const readFile = read_file.mode === "lines" ? readFileByLines : readFileByBytes;
   const switches: Record<string, unknown> = config.tools;

@@ -3,13 +3,13 @@
 import { basename } from "node:path";
 import type { Settings } from "#core/config";
 import type { MediaInfo, MediaStore } from "#infra/storage";
-import { builtinTools, type Workshop } from "./builtins.ts";
+import { builtinTools, type ToolDependencies } from "./builtins.ts";
 import { readMedia } from "./files/media.ts";
 import { PathPolicy, type Place } from "./files/policy.ts";
 import { SecretFilter } from "./secrets.ts";
 import type { ToolSpec } from "./tool.ts";
 
-export function builtinSpecs(parts: Omit<Workshop, "policy" | "secrets">): ToolSpec[] {
+export function builtinSpecs(parts: Omit<ToolDependencies, "policy" | "secrets">): ToolSpec[] {
   return builtinTools({ ...parts, policy: new PathPolicy(parts.settings), secrets: new SecretFilter(parts.settings) });
 }
 

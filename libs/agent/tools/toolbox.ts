@@ -4,7 +4,7 @@ import type { Launcher } from "#infra/sandbox";
 import type { MediaStore } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import { checkArguments, tidy } from "./arguments.ts";
-import { builtinTools, type Workshop } from "./builtins.ts";
+import { builtinTools, type ToolDependencies } from "./builtins.ts";
 import { loadToolModule } from "./declared.ts";
 import { PathPolicy } from "./files/policy.ts";
 import type { McpHub } from "./mcp/hub.ts";
@@ -31,14 +31,14 @@ export class Toolbox {
   #mcp: McpHub | undefined;
 
   private constructor(
-    private readonly workshop: Workshop,
+    private readonly dependencies: ToolDependencies,
     private readonly fixed: Tool[],
   ) {}
 
   static async open({ onChange, ...options }: ToolboxOptions): Promise<Toolbox> {
     const { settings, media } = options;
-    const workshop = { ...options, policy: new PathPolicy(settings), secrets: new SecretFilter(settings) };
-    const tools = builtinTools(workshop);
+    const dependencies = { ...options, policy: new PathPolicy(settings), secrets: new SecretFilter(settings) };
+    const tools = builtinTools(dependencies);
     for (const path of settings.config.krill.tool_modules) {
       for (const tool of await loadToolModule(path, media)) {
         if (TURN_TOOLS.includes(tool.name) || tools.some(({ name }) => name === tool.name)) {
@@ -49,10 +49,10 @@ export class Toolbox {
       }
     }
 
-    const toolbox = new Toolbox(workshop, tools);
+    const toolbox = new Toolbox(dependencies, tools);
     if (settings.config.tools.mcp.enabled) {
       const { McpHub } = await import("./mcp/hub.ts");
-      toolbox.#mcp = await McpHub.open(workshop, () => {
+      toolbox.#mcp = await McpHub.open(dependencies, () => {
         toolbox.#index();
         onChange?.();
       });
@@ -94,7 +94,7 @@ export class Toolbox {
   }
 
   #presentable(result: ToolResult): ToolResult {
-    const { secrets, settings } = this.workshop;
+    const { secrets, settings } = this.dependencies;
     const limit = Math.max(MAX_RESULT_BYTES, 2 * settings.config.tools.read_file.max_read_file_size);
     // Filtered before it is cut: half a secret would no longer be recognised.
     const present = (text: string): string => capped(secrets.text(text), limit).toWellFormed();

@@ -67,7 +67,8 @@ export async function summarize(request: SummaryRequest): Promise<Summary | unde
   const stop = new AbortController();
   const deadline = setTimeout(() => stop.abort(), DEADLINE_MS);
   const signal = request.signal ? AbortSignal.any([stop.signal, request.signal]) : stop.signal;
-  const ask = async (prompt: string): Promise<string> => cutBytes(await insist(request.ask, prompt, signal), longest);
+  const ask = async (prompt: string): Promise<string> =>
+    cutBytes(await withRetries(request.ask, prompt, signal), longest);
   try {
     const earlier = request.summary.replace(NOTES, "").trim();
     const text = await condense(earlier, batches, { room, longest, ask });
@@ -154,7 +155,7 @@ function pieces(text: string, maxBytes: number): string[] {
 }
 
 /** Asks until the answer is not blank. */
-async function insist(ask: SummaryRequest["ask"], prompt: string, signal: AbortSignal): Promise<string> {
+async function withRetries(ask: SummaryRequest["ask"], prompt: string, signal: AbortSignal): Promise<string> {
   for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
     if (attempt > 1) await sleep(100 * (attempt - 1), undefined, { signal });
     signal.throwIfAborted();

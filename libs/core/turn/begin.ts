@@ -2,13 +2,13 @@ import { renderStamp } from "#core/context";
 import { type ChatMessage, cutCodePoints, NO_USAGE } from "#core/protocol";
 import { emit } from "./emit.ts";
 import { endTurn } from "./end.ts";
-import { type Letter, needsAnswer, type Origin, type Queued, type Task } from "./letters.ts";
+import { type MailboxItem, needsAnswer, type Origin, type Queued, type Task } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 import { exhaustedLimit } from "./spending.ts";
 
-/** A letter with its content as the model will see it: voice transcribed, files named. */
+/** An item with its content as the model will see it: voice transcribed, files named. */
 export interface Prepared {
-  letter: Queued;
+  item: Queued;
   content: string;
   media: string[];
 }
@@ -34,11 +34,11 @@ export function isOneChat({ route }: Origin): boolean {
 export function stampFor(session: Session, origin: Origin, fromPerson = true): string {
   const { sender_id, sender_name, channel, chat_id } = origin.context;
   const speaker = { ...(fromPerson && { sender_id, sender_name }), ...(!isOneChat(origin) && { channel, chat_id }) };
-  return renderStamp(new Date(session.world.now()), speaker);
+  return renderStamp(new Date(session.env.now()), speaker);
 }
 
-function userMessage(session: Session, { letter, content, media }: Prepared): ChatMessage {
-  const krill_stamp = stampFor(session, letter.origin, needsAnswer(letter));
+function userMessage(session: Session, { item, content, media }: Prepared): ChatMessage {
+  const krill_stamp = stampFor(session, item.origin, needsAnswer(item));
   return { role: "user", content, ...(media.length > 0 && { media }), krill_stamp };
 }
 
@@ -47,8 +47,7 @@ function joinBySender(messages: Prepared[]): Prepared[] {
   const joined: Prepared[] = [];
   for (const next of messages) {
     const last = joined.at(-1);
-    if (!last || last.letter.origin.context.sender_id !== next.letter.origin.context.sender_id)
-      joined.push({ ...next });
+    if (!last || last.item.origin.context.sender_id !== next.item.origin.context.sender_id) joined.push({ ...next });
     else Object.assign(last, { content: `${last.content}\n${next.content}`, media: [...last.media, ...next.media] });
   }
   return joined;
@@ -59,7 +58,7 @@ function openTurn(session: Session, origin: Origin, message: ChatMessage, option
   session.state.turn = {
     id: options.id,
     phase: options.skipSteering ? { kind: "poll", skipSteering: true } : { kind: "poll" },
-    startedAt: session.world.now(),
+    startedAt: session.env.now(),
     start: session.end,
     answers: [],
     userMessage: cutCodePoints(message.content, USER_MESSAGE_KEPT),
@@ -80,9 +79,9 @@ function openTurn(session: Session, origin: Origin, message: ChatMessage, option
   session.append(message);
 }
 
-function absorb(session: Session, letter: Letter & Queued): void {
-  session.take(letter);
-  if (needsAnswer(letter)) session.turn.answers.push(letter.id);
+function absorb(session: Session, item: MailboxItem & Queued): void {
+  session.take(item);
+  if (needsAnswer(item)) session.turn.answers.push(item.id);
 }
 
 export function beginTurn(session: Session, messages: [Prepared, ...Prepared[]], options: TurnOptions): void {
@@ -91,9 +90,9 @@ export function beginTurn(session: Session, messages: [Prepared, ...Prepared[]],
   preferences.armedSkill = undefined;
 
   const [first, ...others] = joinBySender(messages).map((message) => userMessage(session, message));
-  openTurn(session, messages[0].letter.origin, first as ChatMessage, { ...options, skills });
+  openTurn(session, messages[0].item.origin, first as ChatMessage, { ...options, skills });
   for (const message of others) session.append(message);
-  for (const { letter } of messages) absorb(session, letter);
+  for (const { item } of messages) absorb(session, item);
 }
 
 export function beginTask(session: Session, task: Task): void {
@@ -108,7 +107,7 @@ export function beginTask(session: Session, task: Task): void {
   session.effect({
     kind: "set_timer",
     timer: task.id,
-    at: session.world.now() + task.timeoutMs,
+    at: session.env.now() + task.timeoutMs,
     post: { to: task.id, letter: { kind: "task_timeout" } },
   });
 }
@@ -128,7 +127,7 @@ export function poll(session: Session, steering: Prepared[]): void {
   }
 
   for (const message of steering) {
-    absorb(session, message.letter);
+    absorb(session, message.item);
     session.append(userMessage(session, message));
   }
   if (steering.length > 0) {

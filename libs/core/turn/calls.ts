@@ -60,12 +60,12 @@ export function clearCall(session: Session, invocation: Invocation): void {
   }
 
   // The id tells ingress which actor is waiting.
-  const id = `${session.isSubTurn ? `${session.actor}.` : ""}${session.world.newId()}`;
-  const at = session.world.now() + timeout_sec * 1000;
+  const id = `${session.isSubTurn ? `${session.actor}.` : ""}${session.env.newId()}`;
+  const at = session.env.now() + timeout_sec * 1000;
   session.batch.stage = { kind: "approval", invocation, id };
   session.draft.awaiting = id;
-  const letter = { kind: "approval", id, approved: false, reason: "the approval request timed out" } as const;
-  session.effect({ kind: "set_timer", timer: id, at, post: { to: session.actor, letter, answers: id } });
+  const item = { kind: "approval", id, approved: false, reason: "the approval request timed out" } as const;
+  session.effect({ kind: "set_timer", timer: id, at, post: { to: session.actor, letter: item, answers: id } });
   askApproval(session, { approval_id: id, ...invocation, expires_at: new Date(at).toISOString() });
 }
 
@@ -75,7 +75,7 @@ export function announceStart(session: Session, { tool, arguments: args }: Invoc
   if (!feedback.enabled || session.isSubTurn) return;
 
   const json = JSON.stringify(args);
-  const shown = cutCodePoints(session.world.redact(json), feedback.max_args_length);
+  const shown = cutCodePoints(session.env.redact(json), feedback.max_args_length);
   const { turn } = session;
   const id = say(session, turnAddressee(session), `🔧 \`${tool}\`\n${shown}${shown.length < json.length ? "…" : ""}`, {
     raw: { message_kind: "tool_feedback" },
@@ -86,7 +86,7 @@ export function announceStart(session: Session, { tool, arguments: args }: Invoc
 
 function toolJob(session: Session, invocation: Invocation): ToolJob {
   const { actor, turn, batch, origin, state } = session;
-  const call = `${turn.id}-${session.world.newId()}`;
+  const call = `${turn.id}-${session.env.newId()}`;
   const modelCallId = batch.calls[0]?.id ?? "";
   return { ...invocation, actor, call, modelCallId, sessionKey: state.key, turnId: turn.id, origin };
 }
@@ -119,8 +119,8 @@ export function settleCall(session: Session, { result, attachments }: SettledRes
   const { turn, batch } = session;
   if (batch.stage.kind !== "ran") throw new Error(`${session.actor} has no result to settle`);
   const { invocation, durationMs, byHook } = batch.stage;
-  const forLlm = session.world.redact(result.for_llm);
-  const forUser = result.silent ? "" : session.world.redact(result.for_user ?? "");
+  const forLlm = session.env.redact(result.for_llm);
+  const forUser = result.silent ? "" : session.env.redact(result.for_user ?? "");
 
   const handled = result.response_handled === true && !result.is_error;
   const sent = handled ? attachments : [];

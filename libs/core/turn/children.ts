@@ -2,7 +2,7 @@ import { listAgents, normalizeAgentId } from "#core/config";
 import { cutCodePoints, type SubTurnConfig, type ToolResult, toolError } from "#core/protocol";
 import { emit } from "./emit.ts";
 import { queueFollowUp } from "./follow-up.ts";
-import { type ChildOutcome, type Signal, subTurnId, type Task } from "./letters.ts";
+import { type ChildOutcome, type Signal, subTurnId, type Task } from "./mailbox-items.ts";
 import { say } from "./say.ts";
 import type { Session } from "./session.ts";
 import { childTokenLimit, type Failure } from "./spending.ts";
@@ -54,7 +54,7 @@ export function spawn(session: Session, { number, config, waiter, label = "" }: 
     tokenLimit: childTokenLimit(session),
   };
   const prompt = cutCodePoints(config.systemPrompt, 500);
-  const startedAt = session.world.now();
+  const startedAt = session.env.now();
   const chat = `${origin.context.channel}:${origin.context.chat_id}`;
   const child: Child = {
     id: task.id,
@@ -123,7 +123,7 @@ function startQueued(session: Session, turnId: string): void {
 }
 
 function resultOf(session: Session, { status, text, code }: ChildOutcome): ToolResult {
-  if (status === "completed") return { for_llm: session.world.redact(text), for_user: session.world.redact(text) };
+  if (status === "completed") return { for_llm: session.env.redact(text), for_user: session.env.redact(text) };
   return toolError(`SubTurn failed: ${text || "canceled"}${code ? ` [${code}]` : ""}`);
 }
 
@@ -141,7 +141,7 @@ function answerWaiter(session: Session, child: Child, result: ToolResult): void 
   session.batch.stage = {
     kind: "ran",
     invocation: stage.invocation,
-    durationMs: session.world.now() - stage.since,
+    durationMs: session.env.now() - stage.since,
     result: result.is_error
       ? toolError(`Subagent execution failed: ${result.for_llm}`)
       : { for_llm: framed, for_user: cutCodePoints(result.for_llm, 500), silent: true },
@@ -199,8 +199,8 @@ export function endChild(session: Session, child: Child, outcome: ChildOutcome, 
   session.state.children = session.state.children.filter((other) => !forgotten.includes(other));
 }
 
-function tell(session: Session, child: Child, letter: Signal): void {
-  session.effect({ kind: "post", post: { to: child.id, letter } });
+function tell(session: Session, child: Child, item: Signal): void {
+  session.effect({ kind: "post", post: { to: child.id, letter: item } });
 }
 
 /** Cancels every child at once, critical or not. Each does the same to its own. */
@@ -218,7 +218,7 @@ export function cancelChildren(session: Session): void {
 }
 
 /** When a turn ends of itself, its critical children run on and the others are asked to stop. */
-export function dismissChildren(session: Session, turnId: string): void {
+export function askChildrenToStop(session: Session, turnId: string): void {
   for (const child of session.state.children) {
     if (child.parentTurnId !== turnId || !child.task || child.task.config.critical) continue;
     if (child.status === "running") tell(session, child, { kind: "parent_finished" });

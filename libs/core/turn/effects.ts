@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { OutboundMessage, ToolResult } from "#core/protocol";
-import { Letter, Origin } from "./letters.ts";
+import { MailboxItem, Origin } from "./mailbox-items.ts";
 
 export const Invocation = z.object({
   tool: z.string(),
@@ -19,10 +19,11 @@ export const ToolJob = Invocation.extend({
 });
 export type ToolJob = z.infer<typeof ToolJob>;
 
-/** A letter to another actor, or to this one later. */
+/** An item to another actor, or to this one later. */
 export const Post = z.object({
   to: z.string(),
-  letter: Letter,
+  /** The item. This name is stored in outboxes and timers. */
+  letter: MailboxItem,
   /** Makes a second delivery do nothing. */
   id: z.string().optional(),
   /** Deliver only as the first answer to this call or approval. */

@@ -1,5 +1,5 @@
 import type { EventKind, RuntimeEvent } from "#core/protocol";
-import type { Origin } from "./letters.ts";
+import type { Origin } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 
 export const NS_PER_MS = 1_000_000;
@@ -33,9 +33,9 @@ export function emit(
   const { context, route, trace } = details.origin ?? session.origin;
   const turnId = details.turnId ?? turn?.id;
   const event: RuntimeEvent = {
-    id: session.world.newId(),
+    id: session.env.newId(),
     kind,
-    time: new Date(session.world.now()).toISOString(),
+    time: new Date(session.env.now()).toISOString(),
     source: { component: "agent", name: route.agentId },
     scope: {
       agent_id: route.agentId,

@@ -1,11 +1,11 @@
 import { resolveAgent } from "#core/config";
 import { sha256 } from "#core/protocol";
 import { skipCalls } from "./batch.ts";
-import { cancelChildren, dismissChildren } from "./children.ts";
+import { askChildrenToStop, cancelChildren } from "./children.ts";
 import { emit, NS_PER_MS } from "./emit.ts";
 import { queueFollowUp } from "./follow-up.ts";
-import { type ChildOutcome, needsAnswer, type Queued, sameChat } from "./letters.ts";
 import { continueQueued } from "./mailbox.ts";
+import { type ChildOutcome, needsAnswer, type Queued, sameChat } from "./mailbox-items.ts";
 import { refuse, reply, replyError, turnAddressee } from "./say.ts";
 import type { Session } from "./session.ts";
 import type { Failure } from "./spending.ts";
@@ -31,7 +31,7 @@ export function endTurn(session: Session, outcome: TurnOutcome): void {
     session.rollBack(turn.start);
 
   if (aborted) cancelChildren(session);
-  else dismissChildren(session, turn.id);
+  else askChildrenToStop(session, turn.id);
   emitEnd(session, outcome);
   if (state.task) reportToParent(session, outcome);
   else answer(session, outcome);
@@ -52,12 +52,12 @@ export function abort(session: Session, queued: readonly Queued[], failure: Fail
   preferences.armedSkill = undefined;
 
   const others: Queued[] = [];
-  for (const letter of queued) {
-    if (turn && needsAnswer(letter) && sameChat(letter.origin, session.origin)) {
-      session.take(letter);
-      turn.answers.push(letter.id);
+  for (const item of queued) {
+    if (turn && needsAnswer(item) && sameChat(item.origin, session.origin)) {
+      session.take(item);
+      turn.answers.push(item.id);
     } else {
-      others.push(letter);
+      others.push(item);
     }
   }
   if (turn) endTurn(session, { status: "aborted", ...failure });
@@ -87,14 +87,14 @@ function reportToParent(session: Session, ended: TurnOutcome): void {
       ? { status: task.parentFinished && !ended.content ? "canceled" : "completed", text: ended.content }
       : { status: ended.code === ABORTED.code ? "canceled" : "failed", text: ended.message, code: ended.code };
   task.lingers = children.some(isActive);
-  const letter = {
+  const item = {
     kind: "child_ended",
     child: task.id,
     outcome,
     usage: session.turn.usage,
     lingers: task.lingers,
   } as const;
-  session.effect({ kind: "post", post: { to: task.parent, letter, id: `${task.id} ended` } });
+  session.effect({ kind: "post", post: { to: task.parent, letter: item, id: `${task.id} ended` } });
   session.effect({ kind: "clear_timer", timer: task.id });
 }
 
@@ -104,7 +104,7 @@ function emitEnd(session: Session, outcome: TurnOutcome): void {
   const payload = {
     Status: outcome.status,
     Iterations: turn.iteration,
-    Duration: (session.world.now() - turn.startedAt) * NS_PER_MS,
+    Duration: (session.env.now() - turn.startedAt) * NS_PER_MS,
     FinalContentLen: Buffer.byteLength(content),
     FinalContent: content,
     UserMessage: turn.userMessage,

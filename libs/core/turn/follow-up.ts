@@ -1,12 +1,12 @@
 import { sessionToken } from "#core/routing";
 import { emit } from "./emit.ts";
-import { asRoot, type MessageLetter, type Origin } from "./letters.ts";
+import { asRoot, type MessageItem, type Origin } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 
 /** Returns a late result to the root session as a system message, to be answered in the chat that started the work. */
 export function queueFollowUp(session: Session, origin: Origin, turnId: string, tool: string, content: string): void {
-  const id = session.world.newId();
-  const letter: MessageLetter = {
+  const id = session.env.newId();
+  const item: MessageItem = {
     kind: "message",
     id,
     source: "system",
@@ -14,7 +14,7 @@ export function queueFollowUp(session: Session, origin: Origin, turnId: string, 
     media: [],
     origin: asRoot(origin),
   };
-  session.effect({ kind: "post", post: { to: sessionToken(origin.route.sessionKey), letter, id } });
+  session.effect({ kind: "post", post: { to: sessionToken(origin.route.sessionKey), letter: item, id } });
   emit(
     session,
     "agent.follow_up.queued",

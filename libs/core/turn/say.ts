@@ -6,7 +6,7 @@ import {
   type Reply,
   type Usage,
 } from "#core/protocol";
-import { needsAnswer, type Origin, type Queued, sameChat } from "./letters.ts";
+import { needsAnswer, type Origin, type Queued, sameChat } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 
 const SPLIT_MARKER = "<|[SPLIT]|>";
@@ -52,7 +52,7 @@ function publish(session: Session, message: OutboundMessage): void {
 
 /** Sends a non-final message and returns its id. */
 export function say(session: Session, to: Addressee, content: string, extra: Partial<InterimMessage> = {}): string {
-  const id = session.world.newId();
+  const id = session.env.newId();
   publish(session, { ...envelope(id, to, content), kind: "message", final: false, ...extra });
   return id;
 }
@@ -67,7 +67,7 @@ export function reply(
   const parts = split ? content.split(SPLIT_MARKER).flatMap((part) => part.trim() || []) : [content];
   for (const part of parts.slice(0, -1)) say(session, to, part);
   publish(session, {
-    ...envelope(session.world.newId(), to, parts.at(-1) ?? ""),
+    ...envelope(session.env.newId(), to, parts.at(-1) ?? ""),
     kind: "reply",
     final: true,
     usage: NO_USAGE,
@@ -82,7 +82,7 @@ export function replyError(
   content: string,
   usage: Usage = NO_USAGE,
 ): void {
-  publish(session, { ...envelope(session.world.newId(), to, content), kind: "error", final: true, code, usage });
+  publish(session, { ...envelope(session.env.newId(), to, content), kind: "error", final: true, code, usage });
 }
 
 export function askApproval(
@@ -90,19 +90,19 @@ export function askApproval(
   request: Pick<ApprovalRequest, "approval_id" | "tool" | "arguments" | "expires_at">,
 ): void {
   const content = `May the agent run the tool "${request.tool}"?`;
-  const base = envelope(session.world.newId(), turnAddressee(session), content);
+  const base = envelope(session.env.newId(), turnAddressee(session), content);
   publish(session, { ...base, kind: "approval", final: false, ...request });
 }
 
-/** Takes the letters from the mailbox, and answers those of each chat with one error. */
-export function refuse(session: Session, letters: readonly Queued[], code: string, content: string): void {
+/** Takes the items from the mailbox, and answers those of each chat with one error. */
+export function refuse(session: Session, items: readonly Queued[], code: string, content: string): void {
   const chats: Addressee[] = [];
-  for (const letter of letters) {
-    session.take(letter);
-    if (!needsAnswer(letter)) continue;
-    const chat = chats.find(({ origin }) => sameChat(origin, letter.origin));
-    if (chat) chat.answers.push(letter.id);
-    else chats.push(senderOf(letter));
+  for (const item of items) {
+    session.take(item);
+    if (!needsAnswer(item)) continue;
+    const chat = chats.find(({ origin }) => sameChat(origin, item.origin));
+    if (chat) chat.answers.push(item.id);
+    else chats.push(senderOf(item));
   }
   for (const chat of chats) replyError(session, chat, code, content);
 }

@@ -2,11 +2,11 @@ import { isDeepStrictEqual } from "node:util";
 import type { Config } from "#core/config";
 import type { ChatMessage, RuntimeEvent } from "#core/protocol";
 import type { Effect } from "./effects.ts";
-import { isSubTurn, type Letter, needsAnswer, type Origin } from "./letters.ts";
+import { isSubTurn, type MailboxItem, needsAnswer, type Origin } from "./mailbox-items.ts";
 import type { Batch, CallStage, SessionState, Turn } from "./state.ts";
 
 /** What a transition needs from the world, passed in so that tests can fix it. */
-export interface Surroundings {
+export interface TurnEnvironment {
   config: Config;
   now(): number;
   newId(): string;
@@ -50,7 +50,7 @@ function emptyDraft(): Draft {
 export class Session {
   readonly actor: string;
   readonly state: SessionState;
-  readonly world: Surroundings;
+  readonly env: TurnEnvironment;
   /** Written at each commit. Raise it before storing what an older build would misread; see `Fleet.allSupport`. */
   format = 1;
   draft = emptyDraft();
@@ -58,16 +58,16 @@ export class Session {
   #skip: number;
   /** The format and the state as of the last commit. */
   #committed: { format: number; journal: string };
-  /** The mailbox as of the last commit, with gaps for the letters that this build cannot read. */
-  #stored: (Letter | undefined)[] = [];
-  #mailbox: readonly Letter[] = [];
+  /** The mailbox as of the last commit, with gaps for the items that this build cannot read. */
+  #stored: (MailboxItem | undefined)[] = [];
+  #mailbox: readonly MailboxItem[] = [];
 
-  constructor(actor: string, state: SessionState, history: ChatMessage[], skip: number, world: Surroundings) {
+  constructor(actor: string, state: SessionState, history: ChatMessage[], skip: number, env: TurnEnvironment) {
     this.actor = actor;
     this.state = state;
     this.#history = history;
     this.#skip = skip;
-    this.world = world;
+    this.env = env;
     this.#committed = { format: this.format, journal: JSON.stringify(state) };
   }
 
@@ -89,13 +89,13 @@ export class Session {
     return this.state.turn?.start ?? this.end;
   }
 
-  get mailbox(): readonly Letter[] {
+  get mailbox(): readonly MailboxItem[] {
     return this.#mailbox;
   }
 
-  /** How many letters Redis is known to hold, once the draft is committed. */
+  /** How many items Redis is known to hold, once the draft is committed. */
   get known(): number {
-    return this.#mailbox.length + this.#stored.filter((letter) => !letter).length;
+    return this.#mailbox.length + this.#stored.filter((item) => !item).length;
   }
 
   get isSubTurn(): boolean {
@@ -103,7 +103,7 @@ export class Session {
   }
 
   get config(): Config {
-    return this.world.config;
+    return this.env.config;
   }
 
   get turn(): Turn {
@@ -128,15 +128,15 @@ export class Session {
     return this.state.origin;
   }
 
-  receive(letters: (Letter | undefined)[]): void {
-    this.#stored = [...this.#stored, ...letters];
-    this.#mailbox = [...this.#mailbox, ...letters.filter((letter) => letter !== undefined)];
+  receive(items: (MailboxItem | undefined)[]): void {
+    this.#stored = [...this.#stored, ...items];
+    this.#mailbox = [...this.#mailbox, ...items.filter((item) => item !== undefined)];
   }
 
-  take(letter: Letter): void {
-    this.#mailbox = this.#mailbox.filter((other) => other !== letter);
-    this.draft.taken.push(this.#stored.indexOf(letter));
-    if (needsAnswer(letter)) this.draft.dequeued++;
+  take(item: MailboxItem): void {
+    this.#mailbox = this.#mailbox.filter((other) => other !== item);
+    this.draft.taken.push(this.#stored.indexOf(item));
+    if (needsAnswer(item)) this.draft.dequeued++;
   }
 
   restore(messages: ChatMessage[], nextSeq: number): void {
@@ -146,7 +146,7 @@ export class Session {
   }
 
   append(message: ChatMessage): void {
-    const stamped = { ...message, created_at: new Date(this.world.now()).toISOString() };
+    const stamped = { ...message, created_at: new Date(this.env.now()).toISOString() };
     this.#history = [...this.#history, stamped];
     this.draft.appended.push(stamped);
   }
@@ -180,7 +180,7 @@ export class Session {
     if (isDeepStrictEqual([{ format, journal }, draft], [this.#committed, emptyDraft()])) return undefined;
     this.#committed = { format, journal };
     this.draft = emptyDraft();
-    this.#stored = this.#stored.filter((letter) => !letter || this.#mailbox.includes(letter));
+    this.#stored = this.#stored.filter((item) => !item || this.#mailbox.includes(item));
     return { ...draft, journal };
   }
 }

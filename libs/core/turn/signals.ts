@@ -6,8 +6,8 @@ import { endChild, spawn } from "./children.ts";
 import { emit } from "./emit.ts";
 import { abort } from "./end.ts";
 import { queueFollowUp } from "./follow-up.ts";
-import { isQueued, type Letter, type MessageLetter, needsAnswer, type Signal } from "./letters.ts";
 import { continueQueued } from "./mailbox.ts";
+import { isQueued, type MailboxItem, type MessageItem, needsAnswer, type Signal } from "./mailbox-items.ts";
 import { reply, say, senderOf } from "./say.ts";
 import type { Session } from "./session.ts";
 import { spend } from "./spending.ts";
@@ -16,10 +16,10 @@ import { type Child, isActive, type SessionState } from "./state.ts";
 type Of<Kind extends Signal["kind"]> = Extract<Signal, { kind: Kind }>;
 
 /** Takes a signal from the mailbox and acts on it. One that is out of date does nothing. */
-export function readSignal(session: Session, letter: Letter & Signal): void {
-  const ahead = session.mailbox.slice(0, session.mailbox.indexOf(letter));
-  session.take(letter);
-  apply(session, letter, ahead);
+export function readSignal(session: Session, item: MailboxItem & Signal): void {
+  const ahead = session.mailbox.slice(0, session.mailbox.indexOf(item));
+  session.take(item);
+  apply(session, item, ahead);
 
   const { task, turn, children } = session.state;
   if (task?.lingers && !turn && !children.some(isActive)) {
@@ -28,7 +28,7 @@ export function readSignal(session: Session, letter: Letter & Signal): void {
   }
 }
 
-function apply(session: Session, signal: Signal, ahead: Letter[]): void {
+function apply(session: Session, signal: Signal, ahead: MailboxItem[]): void {
   const { state, stage } = session;
   const child = "child" in signal ? state.children.find(({ id }) => id === signal.child) : undefined;
   switch (signal.kind) {
@@ -84,15 +84,15 @@ function emitInterrupt(session: Session, fields: object): void {
 }
 
 /** Emits the arrival of a steering message, once. */
-export function announceSteering(session: Session, letter: MessageLetter): void {
+export function announceSteering(session: Session, item: MessageItem): void {
   const { turn } = session;
   const waiting = session.mailbox.filter(isQueued).map(({ id }) => id);
-  turn.announced = [...turn.announced.filter((id) => waiting.includes(id)), letter.id];
-  emitInterrupt(session, { Kind: "steering", Role: "user", ContentLen: Buffer.byteLength(letter.content) });
+  turn.announced = [...turn.announced.filter((id) => waiting.includes(id)), item.id];
+  emitInterrupt(session, { Kind: "steering", Role: "user", ContentLen: Buffer.byteLength(item.content) });
 }
 
 /** Only what was sent before the abort is cleared, so the next message is spared. */
-function stop(session: Session, signal: Of<"abort">, ahead: Letter[]): void {
+function stop(session: Session, signal: Of<"abort">, ahead: MailboxItem[]): void {
   if (session.state.turn) emitInterrupt(session, { Kind: "hard_abort" });
   const stopped = abort(session, ahead.filter(isQueued));
   if (signal.stop) reply(session, senderOf(signal.stop), stopped ? "Task stopped." : "No active task to stop.");
@@ -133,7 +133,7 @@ function spawnForTool(session: Session, { call, request, number, config }: Of<"s
 }
 
 function readLateResult(session: Session, { tool, result, origin, turnId }: Of<"late_result">): void {
-  const { redact } = session.world;
+  const { redact } = session.env;
   if (result.for_user && !result.silent) {
     say(session, { origin, turnId, answers: [] }, redact(result.for_user), { media: result.media ?? [] });
   }
@@ -158,11 +158,10 @@ function applySummary(session: Session, signal: Of<"summary">): void {
   });
 }
 
-/** Whether a timer's letter would still have any effect. */
-export function awaitsTimer({ turn, children }: SessionState, letter: Letter): boolean {
+/** Whether a timer's item would still have any effect. */
+export function awaitsTimer({ turn, children }: SessionState, item: MailboxItem): boolean {
   const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
-  if (letter.kind === "approval") return stage?.kind === "approval" && stage.id === letter.id;
-  if (letter.kind === "slot_timeout")
-    return children.some(({ id, status }) => id === letter.child && status === "queued");
+  if (item.kind === "approval") return stage?.kind === "approval" && stage.id === item.id;
+  if (item.kind === "slot_timeout") return children.some(({ id, status }) => id === item.child && status === "queued");
   return turn !== undefined; // A SubTurn's time-out.
 }

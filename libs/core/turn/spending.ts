@@ -11,7 +11,7 @@ interface Allowance extends Failure {
 }
 
 function today(session: Session): string {
-  return new Date(session.world.now()).toISOString().slice(0, 10);
+  return new Date(session.env.now()).toISOString().slice(0, 10);
 }
 
 function spentOn(day: string, { state }: Session): number {

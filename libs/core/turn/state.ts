@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { Attachment, ModelReply, NativeReply, SteeringMode, ToolCall, ToolResult, Usage } from "#core/protocol";
 import { Invocation } from "./effects.ts";
-import { ChildOutcome, Origin, Task } from "./letters.ts";
+import { ChildOutcome, Origin, Task } from "./mailbox-items.ts";
 
 /** How far the first call of a batch has come. */
 export const CallStage = z.discriminatedUnion("kind", [

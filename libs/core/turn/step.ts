@@ -1,22 +1,22 @@
 import type { ToolCall } from "#core/protocol";
 import { isReport } from "./commands.ts";
 import type { Invocation } from "./effects.ts";
-import { isQueued, type Letter, type MessageLetter, type Signal } from "./letters.ts";
 import { nextOpening, type Opening, pendingSteering } from "./mailbox.ts";
+import { isQueued, type MailboxItem, type MessageItem, type Signal } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 import { type Batch, type CallStage, isActive, type Phase, type Turn } from "./state.ts";
 
 /** Steps that never touch the phase of a turn without ending it, so they may run beside a model call or a hook. */
 export type SideStep =
-  | { kind: "read_signal"; letter: Letter & Signal }
-  | { kind: "announce"; letter: MessageLetter }
+  | { kind: "read_signal"; item: MailboxItem & Signal }
+  | { kind: "announce"; item: MessageItem }
   | Extract<Opening, { kind: "command" }>;
 
 export type Step =
   | SideStep
   | Opening
   | { kind: "load" }
-  | { kind: "poll"; steering: MessageLetter[] }
+  | { kind: "poll"; steering: MessageItem[] }
   | { kind: "call_model" }
   | { kind: "accept_reply"; phase: Extract<Phase, { kind: "replied" }> }
   | { kind: "conclude"; content: string }
@@ -42,18 +42,18 @@ export function nextStep(session: Session): Step {
 
 export function nextSideStep(session: Session): SideStep | undefined {
   const { turn } = session.state;
-  for (const letter of session.mailbox) {
-    if (isQueued(letter)) continue;
+  for (const item of session.mailbox) {
+    if (isQueued(item)) continue;
     // An interrupt sent while its message waited for a worker is read once that message's turn is open.
-    const early = letter.kind === "interrupt" && !turn && !letter.duringTurn && nextOpening(session);
-    if (!early) return { kind: "read_signal", letter };
+    const early = item.kind === "interrupt" && !turn && !item.duringTurn && nextOpening(session);
+    if (!early) return { kind: "read_signal", item };
   }
   if (!turn) return undefined;
 
-  for (const letter of session.mailbox) {
-    if (letter.kind === "command" && isReport(letter.command)) return { kind: "command", letter };
-    if (letter.kind === "message" && letter.source !== "system" && !turn.announced.includes(letter.id)) {
-      return { kind: "announce", letter };
+  for (const item of session.mailbox) {
+    if (item.kind === "command" && isReport(item.command)) return { kind: "command", item };
+    if (item.kind === "message" && item.source !== "system" && !turn.announced.includes(item.id)) {
+      return { kind: "announce", item };
     }
   }
   return undefined;

@@ -2,13 +2,13 @@
 import { z } from "zod";
 import { ChatMessage, errorText, parseStored } from "#core/protocol";
 import { Effect } from "./effects.ts";
-import { CommandLetter, Letter, MessageLetter, Signal } from "./letters.ts";
+import { CommandItem, MailboxItem, MessageItem, Signal } from "./mailbox-items.ts";
 import { SessionState } from "./state.ts";
 
 /** The newest format of an actor that this build reads. A new optional field needs no new one. */
 export const NEWEST_FORMAT = 1;
 
-export const MAILBOX_KINDS = [MessageLetter, CommandLetter, ...Signal.options].map(({ shape }) => shape.kind.value);
+export const MAILBOX_KINDS = [MessageItem, CommandItem, ...Signal.options].map(({ shape }) => shape.kind.value);
 
 const Outbox = z.array(Effect);
 
@@ -26,11 +26,11 @@ export function parseOutbox(outbox: string): Effect[] {
   return parseStored(Outbox, outbox, "a session's outbox");
 }
 
-/** A letter that this build cannot read is undefined, so that the others keep their positions. */
-export function parseMailbox(letters: string[], report?: (cause: string) => void): (Letter | undefined)[] {
-  return letters.map((letter) => {
+/** An item that this build cannot read is undefined, so that the others keep their positions. */
+export function parseMailbox(items: string[], report?: (cause: string) => void): (MailboxItem | undefined)[] {
+  return items.map((item) => {
     try {
-      return parseStored(Letter, letter, "a mailbox item");
+      return parseStored(MailboxItem, item, "a mailbox item");
     } catch (error) {
       return void report?.(errorText(error));
     }

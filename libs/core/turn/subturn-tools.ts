@@ -4,7 +4,7 @@ import { maySpawn } from "./actor-tools.ts";
 import { recordResult } from "./calls.ts";
 import { spawn } from "./children.ts";
 import type { Invocation } from "./effects.ts";
-import { subTurnId } from "./letters.ts";
+import { subTurnId } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 import type { Child } from "./state.ts";
 
@@ -43,7 +43,7 @@ export function startSubTurnTool(session: Session, { kind, invocation, number, m
     const for_llm = `Spawned subagent ${label ? `'${label}' ` : ""}for task: ${task}`;
     return recordResult(session, invocation, { for_llm, async: true });
   }
-  session.batch.stage = { kind: "child", invocation, child: subTurnId(number), since: session.world.now() };
+  session.batch.stage = { kind: "child", invocation, child: subTurnId(number), since: session.env.now() };
 }
 
 const taskId = (child: Child): string => child.id.replace("subturn", "subagent");

@@ -74,7 +74,7 @@ export class Bus {
     }
   }
 
-  async bury(channel: string, id: string, letter: DeadLetter): Promise<void> {
+  async publishDeadLetter(channel: string, id: string, letter: DeadLetter): Promise<void> {
     let kept = letter;
     while (Buffer.byteLength(JSON.stringify(kept)) > this.maxBytes && kept.body !== "") {
       kept = { ...kept, body: kept.body.slice(0, kept.body.length / 2).toWellFormed(), truncated: true };
@@ -104,16 +104,16 @@ export class Bus {
   }
 
   flushEvents(): void {
-    for (const [subject, body] of this.#pendingEvents.splice(0)) this.cast(subject, body);
+    for (const [subject, body] of this.#pendingEvents.splice(0)) this.publishBestEffort(subject, body);
   }
 
   delta(channel: string, delta: Delta): void {
     this.flushEvents();
-    this.cast(subjects.deltas(channel), JSON.stringify(delta));
+    this.publishBestEffort(subjects.deltas(channel), JSON.stringify(delta));
   }
 
   /** Publishes with no guarantee, and never throws. */
-  cast(subject: string, body: string): void {
+  publishBestEffort(subject: string, body: string): void {
     try {
       this.nats.publish(subject, Buffer.from(body)); // The library's own encoder allocates for each string.
     } catch {

@@ -28,7 +28,7 @@ export class Nudges {
   }
 
   send(address: string, topic: string): void {
-    this.#bus.cast(subjectOf(address), topic);
+    this.#bus.publishBestEffort(subjectOf(address), topic);
   }
 
   /** Returns the function that stops listening. */

@@ -90,7 +90,7 @@ export class Consumer<Data> {
 
   async #fetch(worker: Worker<Data>, held: Map<string, string>): Promise<void> {
     while (!this.#closing) {
-      await this.#slots.vacancy();
+      await this.#slots.untilFree();
       const token = randomUUID();
       try {
         const job = await worker.getNextJob(token);

@@ -13,8 +13,8 @@ export const QUEUES = {
   subturns: "subturns",
   urgentSubturns: "subturns-urgent",
   tools: "tools",
-  /** Timers, summaries, and archive writes that are being tried again. */
-  chores: "chores",
+  /** Timers, summaries, and archive writes that are being tried again. Every build must use this name in Redis. */
+  background: "chores",
 } as const;
 
 /** The braces give each queue a hash tag of its own, so that a cluster spreads them over its nodes. */

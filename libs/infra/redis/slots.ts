@@ -27,7 +27,7 @@ export class Slots {
   }
 
   /** Resolves when a slot is free, without keeping it. */
-  async vacancy(): Promise<void> {
+  async untilFree(): Promise<void> {
     await this.take();
     this.give();
   }

@@ -41,7 +41,7 @@ export function startChild(command: Command): Child {
   const child = spawn(program, args, { cwd, env, detached: process.platform !== "win32", windowsHide: true });
   const { pid, stdin, stdout, stderr } = child;
   if (pid === undefined) {
-    return stillborn(new Promise((resolve) => child.on("error", (error) => resolve(startFailure(command, error)))));
+    return failedChild(new Promise((resolve) => child.on("error", (error) => resolve(startFailure(command, error)))));
   }
   reaper.watch(pid);
   for (const stream of [stdin, stdout, stderr]) stream.on("error", () => {});
@@ -66,7 +66,7 @@ export function startChild(command: Command): Child {
 }
 
 /** A child that could not be started, so that callers have one way to learn of an end. */
-export function stillborn(error: KrillError | Promise<KrillError>): Child {
+export function failedChild(error: KrillError | Promise<KrillError>): Child {
   return {
     pid: undefined,
     stdin: new PassThrough().resume(),

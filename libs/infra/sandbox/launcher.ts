@@ -3,7 +3,7 @@ import type { Env, Settings } from "#core/config";
 import { timerMs } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { bwrapRefused, checkSettings, layoutWarnings } from "./checks.ts";
-import { type Child, type Exit, startChild, startFailure, stillborn } from "./child.ts";
+import { type Child, type Exit, failedChild, startChild, startFailure } from "./child.ts";
 import { withoutSecrets } from "./environment.ts";
 import { realHost } from "./host.ts";
 import { Sandbox } from "./sandbox.ts";
@@ -44,7 +44,7 @@ export class Launcher {
     try {
       return startChild(this.sandbox?.wrap(spec, command) ?? command);
     } catch (error) {
-      return stillborn(startFailure(command, error));
+      return failedChild(startFailure(command, error));
     }
   }
 

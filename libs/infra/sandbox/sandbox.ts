@@ -6,10 +6,10 @@ import { bwrapMissing } from "./checks.ts";
 import { type Command, programMissing } from "./child.ts";
 import { userDirectories } from "./environment.ts";
 import { findProgram, realHost } from "./host.ts";
+import { mountArguments } from "./mask-secrets.ts";
 import { type PlanInput, planMounts } from "./mount-plan.ts";
 import { isInside, privatePaths } from "./paths.ts";
 import type { ChildSpec } from "./spec.ts";
-import { mountArguments } from "./veil.ts";
 
 const FLAGS = [
   ...["--die-with-parent", "--unshare-ipc", "--unshare-pid"],

@@ -50,7 +50,7 @@ export function decodeExtras({ owner, origin, preferences }: Record<string, stri
 }
 
 /** An archive folder, with an agent that uses it. */
-export interface Shelf {
+export interface ArchiveFolder {
   agentId: string;
   dir: string;
   files: SessionFiles;
@@ -73,7 +73,7 @@ export class Archives {
   }
 
   /** Each folder once. */
-  all(config: Config): Shelf[] {
+  all(config: Config): ArchiveFolder[] {
     const folders = listAgents(config).map(({ id, archiveDir }) => ({
       agentId: id,
       dir: archiveDir,

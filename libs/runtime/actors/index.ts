@@ -1,5 +1,5 @@
 export * from "./archives.ts";
 export * from "./counters.ts";
-export * from "./post-office.ts";
+export * from "./mailboxes.ts";
 export * from "./spawn-answers.ts";
 export * from "./store.ts";

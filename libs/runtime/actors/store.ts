@@ -90,7 +90,7 @@ export interface UnsavedHistory {
 }
 
 /** What a list of sessions shows of one. */
-export interface Glance {
+export interface ActorOverview {
   actor: string;
   status: Inspection["status"];
   journal: string;
@@ -117,7 +117,7 @@ function keysOf(actor: string): [state: string, mailbox: string, history: string
   return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
 }
 
-/** Actors in Redis: one method for each script. Letters, journals and messages are opaque strings here. */
+/** Actors in Redis: one method for each script. Items, journals and messages are opaque strings here. */
 export class ActorStore {
   readonly #redis: RedisClient;
   readonly #scripts = new Map<string, Script<unknown>>();
@@ -126,9 +126,9 @@ export class ActorStore {
     this.#redis = redis;
   }
 
-  async deliver(actor: string, letter: string, options: DeliveryOptions): Promise<Outcome<Delivery>> {
+  async deliver(actor: string, item: string, options: DeliveryOptions): Promise<Outcome<Delivery>> {
     const isNewWork = options.limit !== undefined;
-    return toOutcome(await this.#run("deliver", actor, [letter, JSON.stringify(options)], { whenFull: !isNewWork }));
+    return toOutcome(await this.#run("deliver", actor, [item, JSON.stringify(options)], { whenFull: !isNewWork }));
   }
 
   async acquire(
@@ -149,7 +149,7 @@ export class ActorStore {
     return { name, format, fence, strikes, journal, outbox, skip, history, mailbox };
   }
 
-  /** Returns the letters after the first `known`, or undefined if the lock is lost. Without a commit it only reads. */
+  /** Returns the items after the first `known`, or undefined if the lock is lost. Without a commit it only reads. */
   async commit(
     actor: string,
     fence: string,
@@ -177,7 +177,7 @@ export class ActorStore {
     return result[0] === "started" ? { name: "started", runs: result[1] } : toOutcome(result);
   }
 
-  /** When a letter with this id was first offered, if the actor still remembers it. */
+  /** When an item with this id was first offered, if the actor still remembers it. */
   async seenAt(actor: string, id: string): Promise<number | undefined> {
     return Number(await this.#redis.zscore(keysOf(actor)[3], id)) || undefined;
   }
@@ -204,30 +204,30 @@ export class ActorStore {
     await this.#run("mark-saved", actor, [saved.edits, saved.skip, evictMs, saved.born]);
   }
 
-  async glance(actor: string): Promise<Glance | undefined> {
-    const result = await this.#run<[Glance["status"], string, number, number] | null>("glance", actor, []);
+  async overview(actor: string): Promise<ActorOverview | undefined> {
+    const result = await this.#run<[ActorOverview["status"], string, number, number] | null>("overview", actor, []);
     if (!result) return undefined;
     const [status, journal, messages, activeMs] = result;
     return { actor, status, journal, messages, activeMs };
   }
 
   /** The sessions that Redis holds, in no order. One may come twice. */
-  async *sessions(): AsyncGenerator<Glance> {
+  async *sessions(): AsyncGenerator<ActorOverview> {
     const [match] = keysOf("sk_v1_*");
     for (const node of this.#redis instanceof Cluster ? this.#redis.nodes("master") : [this.#redis]) {
       for await (const keys of node.scanStream({ match, count: 1000 }) as AsyncIterable<string[]>) {
-        const glances = await Promise.all(keys.map((key) => this.glance(/\{(.*)\}/.exec(key)?.[1] ?? "")));
-        yield* glances.filter((glance) => glance !== undefined);
+        const overviews = await Promise.all(keys.map((key) => this.overview(/\{(.*)\}/.exec(key)?.[1] ?? "")));
+        yield* overviews.filter((overview) => overview !== undefined);
       }
     }
   }
 
-  vacate(actor: string, hold: { epoch: string; queue: string; journal: string }): Promise<"vacated" | "busy"> {
-    return this.#run("vacate", actor, [hold.epoch, hold.queue, hold.journal]);
+  suspend(actor: string, hold: { epoch: string; queue: string; journal: string }): Promise<"suspended" | "busy"> {
+    return this.#run("suspend", actor, [hold.epoch, hold.queue, hold.journal]);
   }
 
-  async reopen(actor: string, epoch: string): Promise<Outcome<"reopened" | "overtaken">> {
-    return toOutcome(await this.#run("reopen", actor, [epoch]));
+  async resume(actor: string, epoch: string): Promise<Outcome<"resumed" | "overtaken">> {
+    return toOutcome(await this.#run("resume", actor, [epoch]));
   }
 
   /** Runs `lua/<file>.lua`, after the prelude, on the actor's keys. */

@@ -4,7 +4,7 @@ import { agentOfKey } from "#core/routing";
 import { isActive, parseJournal } from "#core/turn";
 import { Queues } from "#infra/redis";
 import { filedUnder, type SessionCopy } from "#infra/storage";
-import { type ActivationJob, PostOffice, type Shelf } from "#runtime/actors";
+import { type ActivationJob, type ArchiveFolder, Mailboxes } from "#runtime/actors";
 import { type Sessions, unknownSession } from "./sessions.ts";
 
 /** If we die during a change, the session's messages wait this long. */
@@ -26,22 +26,22 @@ export class SessionChanges {
   }
 
   async delete(key: string): Promise<void> {
-    const { shelves, log } = this.#sessions;
+    const { folders, log } = this.#sessions;
     const journal = await this.#heldJournal(key);
-    if (journal === undefined && !this.#shelfWith(key)) throw unknownSession(key);
-    await this.#whileVacant(key, journal, async () => {
+    if (journal === undefined && !this.#folderWith(key)) throw unknownSession(key);
+    await this.#whileSuspended(key, journal, async () => {
       const homeAgent = parseJournal(journal).homeAgent;
       // Its first write may be under way, and taking the files' lock waits for that.
       const home = homeAgent === undefined ? undefined : this.#sessions.filesOf(homeAgent);
-      for (const { dir, files } of shelves) if (files === home || filedUnder(dir, key, log)) await files.delete(key);
+      for (const { dir, files } of folders) if (files === home || filedUnder(dir, key, log)) await files.delete(key);
     });
   }
 
   /** Drops from the files the messages that the model no longer sees. */
   async compact(key: string): Promise<void> {
-    const shelf = this.#shelfWith(key);
-    if (!shelf) throw unknownSession(key);
-    await shelf.files.compact(key);
+    const folder = this.#folderWith(key);
+    if (!folder) throw unknownSession(key);
+    await folder.files.compact(key);
   }
 
   /** A session of that key is left alone, unless `replace` is set. */
@@ -49,16 +49,16 @@ export class SessionChanges {
     const { key } = copy;
     const journal = await this.#heldJournal(key);
     const refuseIfTaken = (): void => {
-      if (replace || (journal === undefined && !this.#shelfWith(key))) return;
+      if (replace || (journal === undefined && !this.#folderWith(key))) return;
       throw new KrillError("session_exists", `The session "${key}" exists already. Add --force to replace it.`);
     };
     refuseIfTaken();
 
-    const present = parseJournal(journal).homeAgent ?? this.#shelfWith(key)?.agentId;
+    const present = parseJournal(journal).homeAgent ?? this.#folderWith(key)?.agentId;
     const files = this.#sessions.filesOf(
       agentId ?? present ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key)),
     );
-    await this.#whileVacant(key, journal, () =>
+    await this.#whileSuspended(key, journal, () =>
       files.save(key, async () => {
         refuseIfTaken(); // Again under the files' lock: two sources may have one key.
         return copy;
@@ -66,36 +66,36 @@ export class SessionChanges {
     );
   }
 
-  #shelfWith(key: string): Shelf | undefined {
-    const { shelves, log } = this.#sessions;
-    return shelves.find(({ dir }) => filedUnder(dir, key, log));
+  #folderWith(key: string): ArchiveFolder | undefined {
+    const { folders, log } = this.#sessions;
+    return folders.find(({ dir }) => filedUnder(dir, key, log));
   }
 
   async #heldJournal(key: string): Promise<string | undefined> {
-    return (await this.#sessions.held?.store.glance(sessionToken(key)))?.journal;
+    return (await this.#sessions.held?.store.overview(sessionToken(key)))?.journal;
   }
 
-  /** Takes the session out of Redis and holds its messages back while `change` runs. See vacate.lua. */
-  async #whileVacant(key: string, journal: string | undefined, change: () => Promise<void>): Promise<void> {
+  /** Takes the session out of Redis and holds its messages back while `change` runs. See suspend.lua. */
+  async #whileSuspended(key: string, journal: string | undefined, change: () => Promise<void>): Promise<void> {
     const { held, config, log } = this.#sessions;
     const queues = this.#queues;
     if (!held || !queues) return change();
     if (parseJournal(journal).children.some(isActive)) throw busy(key);
 
-    // A vacant actor has no holder to nudge.
-    const post = new PostOffice({ ...held, queues, nudges: { send() {} }, shards: config.krill.shards, log });
+    // A suspended actor has no holder to nudge.
+    const mailboxes = new Mailboxes({ ...held, queues, nudges: { send() {} }, shards: config.krill.shards, log });
     const job: ActivationJob = { actor: sessionToken(key), epoch: `hold-${randomUUID()}` };
     const { actor, epoch } = job;
-    const [queue, jobId] = [post.queueOf(actor), `${actor}-${epoch}`];
+    const [queue, jobId] = [mailboxes.queueOf(actor), `${actor}-${epoch}`];
     await queues.add(queue, jobId, job, { delay: HOLD_MS });
-    if ((await held.store.vacate(actor, { epoch, queue, journal: journal ?? "" })) === "busy") {
+    if ((await held.store.suspend(actor, { epoch, queue, journal: journal ?? "" })) === "busy") {
       await queues.remove(queue, jobId);
       throw busy(key);
     }
 
     const [changed] = await Promise.allSettled([change()]);
-    const outcome = await held.store.reopen(actor, epoch);
-    await post.follow(actor, outcome);
+    const outcome = await held.store.resume(actor, epoch);
+    await mailboxes.wake(actor, outcome);
     if (changed.status === "rejected") throw changed.reason;
     if (outcome.name === "overtaken") throw busy(key);
     await queues.remove(queue, jobId);

@@ -32,14 +32,14 @@ export class SessionIndex {
     const forget = (): void => {
       this.#entries = undefined;
     };
-    this.#entries = listShelves(sessions, onFound);
+    this.#entries = listFolders(sessions, onFound);
     this.#entries.then(({ length }) => (length < LARGE ? forget() : setTimeout(forget, KEPT_MS).unref()), forget);
     return this.#entries;
   }
 }
 
-async function listShelves({ shelves, log }: Sessions, onFound?: (count: number) => void): Promise<Entry[]> {
-  const listed = shelves.map(async ({ dir, agentId }) =>
+async function listFolders({ folders, log }: Sessions, onFound?: (count: number) => void): Promise<Entry[]> {
+  const listed = folders.map(async ({ dir, agentId }) =>
     (await listFolder(dir, onFound)).map((filed) => new Entry(filed, agentId, log)),
   );
   return (await Promise.all(listed)).flat().sort((a, b) => b.filed.modifiedMs - a.filed.modifiedMs);

@@ -3,7 +3,7 @@ import { z } from "zod";
 import { cutCodePoints, errorText, type SessionScope } from "#core/protocol";
 import { isWaiting, parseJournal } from "#core/turn";
 import { FILES_PER_TICK } from "#infra/storage";
-import type { Glance } from "#runtime/actors";
+import type { ActorOverview } from "#runtime/actors";
 import { type Entry, SessionIndex } from "./session-index.ts";
 import type { Sessions } from "./sessions.ts";
 
@@ -52,12 +52,12 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
     return true;
   };
 
-  for await (const glance of sessions.held?.store.sessions() ?? []) {
+  for await (const overview of sessions.held?.store.sessions() ?? []) {
     try {
-      const candidate = fromRedis(glance);
+      const candidate = fromRedis(overview);
       if (candidate) consider(candidate);
     } catch (error) {
-      sessions.log.warn({ session: glance.actor, cause: errorText(error) }, "a session is listed from its files");
+      sessions.log.warn({ session: overview.actor, cause: errorText(error) }, "a session is listed from its files");
     }
   }
 
@@ -75,7 +75,7 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
   return { sessions: newest.slice(0, limit), more: newest.length > limit };
 }
 
-function fromRedis({ status, journal, messages, activeMs }: Glance): Candidate | undefined {
+function fromRedis({ status, journal, messages, activeMs }: ActorOverview): Candidate | undefined {
   const { key, origin, summary, turn } = parseJournal(journal);
   if (!origin) return undefined; // Not loaded yet, so its files are right.
   const row: SessionRow = {

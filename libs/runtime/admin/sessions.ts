@@ -3,7 +3,7 @@ import { KrillError, sessionToken } from "#core/protocol";
 import type { RedisClient } from "#infra/redis";
 import { filedUnder, readFiled, type SessionCopy, type SessionFiles } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
-import { ActorStore, Archives, type Shelf, snapshotOf } from "#runtime/actors";
+import { ActorStore, type ArchiveFolder, Archives, snapshotOf } from "#runtime/actors";
 
 export function unknownSession(key: string): KrillError {
   return new KrillError("unknown_session", `There is no session "${key}". See which there are: krill sessions list`);
@@ -23,7 +23,7 @@ export class Sessions {
     this.held = redis && { redis, store: new ActorStore(redis) };
   }
 
-  get shelves(): Shelf[] {
+  get folders(): ArchiveFolder[] {
     return this.#archives.all(this.config);
   }
 
@@ -39,13 +39,13 @@ export class Sessions {
   async read(key: string): Promise<SessionCopy | undefined> {
     const unsaved = await this.held?.store.unsaved(sessionToken(key));
     if (unsaved) return { ...snapshotOf(unsaved), key, replace: true };
-    for (const { dir } of this.shelves) {
+    for (const { dir } of this.folders) {
       const filed = filedUnder(dir, key, this.log);
       const copy = filed && (await readFiled(filed, this.log));
       if (copy) return { ...copy, key };
     }
     // In its first turn a session has nothing finished, and yet it exists.
-    if (!(await this.held?.store.glance(sessionToken(key)))) return undefined;
+    if (!(await this.held?.store.overview(sessionToken(key)))) return undefined;
     return { key, messages: [], firstSeq: 0, visibleFrom: 0, summary: "", replace: true, aliases: [], extras: {} };
   }
 }

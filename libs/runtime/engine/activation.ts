@@ -1,7 +1,7 @@
 import { sessionToken } from "#core/routing";
 import {
   type Draft,
-  type Letter,
+  type MailboxItem,
   nextSideStep,
   parseHistory,
   parseJournal,
@@ -11,10 +11,10 @@ import {
 } from "#core/turn";
 import { observeEvent } from "#infra/telemetry";
 import type { Acquired, Commit, Rest } from "#runtime/actors";
-import { Doorbell, type Runtime } from "#runtime/process";
+import { type Runtime, Wakeup } from "#runtime/process";
 import { persist } from "#runtime/retry";
-import type { Kit } from "./kit.ts";
 import { performEffects } from "./outbox.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 /** How often slow work looks at the mailbox in case a nudge was lost. */
 const LOOK_MS = 2000;
@@ -35,29 +35,29 @@ export interface ActivationHooks {
 /** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
 export class Activation {
   readonly runtime: Runtime;
-  readonly kit: Kit;
+  readonly services: TurnServices;
   readonly session: Session;
-  readonly doorbell = new Doorbell();
+  readonly wakeup = new Wakeup();
   /** The room that the latest model request had for history. */
   historyBudget?: number;
   readonly #fence: string;
   readonly #hooks: ActivationHooks;
   #commits = 0;
 
-  constructor(runtime: Runtime, kit: Kit, actor: string, acquired: Acquired, hooks: ActivationHooks) {
+  constructor(runtime: Runtime, services: TurnServices, actor: string, acquired: Acquired, hooks: ActivationHooks) {
     this.runtime = runtime;
-    this.kit = kit;
+    this.services = services;
     this.#fence = acquired.fence;
     this.#hooks = hooks;
     const { journal, history, skip, format, mailbox } = acquired;
-    this.session = new Session(actor, parseJournal(journal), parseHistory(history), skip, kit.world);
+    this.session = new Session(actor, parseJournal(journal), parseHistory(history), skip, services.env);
     this.session.format = format;
     this.#receive(mailbox);
   }
 
   /**
    * Writes what has changed, reads what has arrived, and then performs the effects that the write made due.
-   * Returns whether any letters had arrived, as the two methods after it do.
+   * Returns whether any items had arrived, as the two methods after it do.
    */
   sync(): Promise<boolean> {
     return this.#exchange(this.session.takeDraft());
@@ -72,7 +72,7 @@ export class Activation {
   /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */
   async awaitMail(ms: number): Promise<boolean> {
     const deadline = performance.now() + ms;
-    while (!this.runtime.draining.aborted && (await this.doorbell.wait(deadline - performance.now()))) {
+    while (!this.runtime.draining.aborted && (await this.wakeup.wait(deadline - performance.now()))) {
       if (await this.sync()) return true;
     }
     return false;
@@ -85,16 +85,16 @@ export class Activation {
 
   /**
    * Commits, then runs slow work while reading signals as they arrive. If one ends the turn, or takes away the
-   * `letters` that the work is for, the work is cancelled.
+   * `items` that the work is for, the work is cancelled.
    */
-  async attend<T>(work: (signal: AbortSignal) => Promise<T>, letters: readonly Letter[] = []): Promise<T> {
+  async runInterruptibly<T>(work: (signal: AbortSignal) => Promise<T>, items: readonly MailboxItem[] = []): Promise<T> {
     const { session } = this;
     const { turn } = session.state;
     const catchUp = async (): Promise<void> => {
       for (let step = nextSideStep(session); step; step = nextSideStep(session)) {
         await this.#hooks.sideStep(this, step);
         await this.sync();
-        const superseded = session.state.turn !== turn || letters.some((letter) => !session.mailbox.includes(letter));
+        const superseded = session.state.turn !== turn || items.some((item) => !session.mailbox.includes(item));
         if (superseded) throw new Interruption("superseded");
       }
       if (this.runtime.overdue.aborted) throw new Interruption("overdue");
@@ -106,11 +106,11 @@ export class Activation {
     let settled = false;
     const outcome = work(cancel.signal).finally(() => {
       settled = true;
-      this.doorbell.ring();
+      this.wakeup.notify();
     });
     outcome.catch(() => {}); // Reported below, unless the work was cancelled.
     try {
-      for (await this.doorbell.wait(LOOK_MS); !settled; await this.doorbell.wait(LOOK_MS)) {
+      for (await this.wakeup.wait(LOOK_MS); !settled; await this.wakeup.wait(LOOK_MS)) {
         await this.sync();
         await catchUp();
       }
@@ -121,14 +121,14 @@ export class Activation {
     return outcome;
   }
 
-  /** Returns false if letters have arrived, and the lock is still held. */
+  /** Returns false if items have arrived, and the lock is still held. */
   async release(rest: Rest): Promise<boolean> {
     const { session, runtime } = this;
     const { actor } = session;
     if ((await this.commit()) && rest !== "scheduled") return false;
 
     const evictMs = Math.ceil(session.config.krill.idle_evict_sec * 1000);
-    const request = { known: session.known, rest, evictMs, queue: runtime.post.queueOf(actor) };
+    const request = { known: session.known, rest, evictMs, queue: runtime.mailboxes.queueOf(actor) };
     const outcome = await persist(runtime.log, "release a session", () =>
       runtime.store.release(actor, this.#fence, request),
     );
@@ -136,16 +136,16 @@ export class Activation {
       await this.sync();
       return false;
     }
-    await runtime.post.follow(actor, outcome);
+    await runtime.mailboxes.wake(actor, outcome);
     if (outcome.name === "not_owner") throw new Interruption("lock_lost");
     return true;
   }
 
-  #receive(letters: string[]): void {
+  #receive(items: string[]): void {
     const { session, runtime } = this;
     const report = (cause: string): void =>
       runtime.log.error({ session: session.actor, cause }, "a mailbox item is left for a worker that can read it");
-    session.receive(parseMailbox(letters, report));
+    session.receive(parseMailbox(items, report));
   }
 
   async #exchange(draft: ReturnType<Session["takeDraft"]>): Promise<boolean> {
@@ -154,23 +154,23 @@ export class Activation {
     const [number, known] = [this.#commits + 1, session.known];
     if (commit) this.#commits++;
 
-    const letters = await persist(runtime.log, "commit a step", () =>
+    const items = await persist(runtime.log, "commit a step", () =>
       runtime.store.commit(session.actor, this.#fence, number, known, commit),
     );
-    if (!letters) throw new Interruption("lock_lost");
-    this.#receive(letters);
+    if (!items) throw new Interruption("lock_lost");
+    this.#receive(items);
     if (draft) {
       this.#publish(draft.events);
       if (draft.edited) this.#hooks.edited();
       await performEffects(runtime, draft.effects);
     }
-    return letters.length > 0;
+    return items.length > 0;
   }
 
   #publish(events: Draft["events"]): void {
     for (const { root, event, trace } of events) {
       observeEvent(event, trace);
-      this.kit.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
+      this.services.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
     }
   }
 }

@@ -6,8 +6,8 @@ import { observeEvent } from "#infra/telemetry";
 import { snapshotOf, type UnsavedHistory } from "#runtime/actors";
 import type { Reloadable, Runtime } from "#runtime/process";
 import { persist } from "#runtime/retry";
-import type { Kit } from "./kit.ts";
-import { addChore } from "./outbox.ts";
+import { addBackgroundJob } from "./outbox.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 /** A session is written once no turn has ended for this long, so a run of quick turns reaches the files in one write. */
 const WRITE_BEHIND_MS = 1000;
@@ -17,14 +17,14 @@ const LONGEST_BEHIND_MS = 10_000;
 /** Writes sessions from Redis to their files, behind the turns and without their lock. */
 export class Archiver {
   readonly #runtime: Runtime;
-  readonly #kits: Reloadable<Kit>;
+  readonly #turnServices: Reloadable<TurnServices>;
   /** When each session that awaits its write last changed. */
   readonly #editedAt = new Map<string, number>();
   readonly #due = new Map<string, Promise<void>>();
 
-  constructor(runtime: Runtime, kits: Reloadable<Kit>) {
+  constructor(runtime: Runtime, turnServices: Reloadable<TurnServices>) {
     this.#runtime = runtime;
-    this.#kits = kits;
+    this.#turnServices = turnServices;
   }
 
   /**
@@ -49,7 +49,7 @@ export class Archiver {
     this.#due.delete(actor);
     await this.#save(actor).catch(() =>
       persist(this.#runtime.log, "queue an archive write", () =>
-        addChore(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
+        addBackgroundJob(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
     );
   }
@@ -57,7 +57,7 @@ export class Archiver {
   /** Returns false if the files were up to date. */
   async #save(actor: string): Promise<boolean> {
     const { store, archives, log } = this.#runtime;
-    const { config } = this.#kits.current.settings;
+    const { config } = this.#turnServices.current.settings;
     const { key, homeAgent } = parseJournal((await store.unsaved(actor, { messages: false }))?.journal);
     if (homeAgent === undefined) return false;
 
@@ -92,8 +92,8 @@ export class Archiver {
 
   async #announce(actor: string, Message: string): Promise<void> {
     const { store, bus } = this.#runtime;
-    const { world, hooks } = this.#kits.current;
-    const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal), [], 0, world);
+    const { env, hooks } = this.#turnServices.current;
+    const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal), [], 0, env);
     if (session.state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
     for (const { root, event, trace } of session.draft.events) {
       observeEvent(event, trace);

@@ -4,9 +4,9 @@ import { firstEndpoint, type ModelChoice, resolveAgent, resolveModels } from "#c
 import { historyTokens, sharedLength, stampedText, toolTokens } from "#core/context";
 import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#core/protocol";
 import { forHooks, fromHooks } from "./hooked-messages.ts";
-import type { Kit } from "./kit.ts";
 import { withSystem } from "./request.ts";
 import { inlineMedia } from "./request-media.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 /** What hooks are shown when nobody has chosen a temperature. It is sent only if they change it. */
 const SHOWN_TEMPERATURE = 0.7;
@@ -33,14 +33,14 @@ export type Answer = Halt | { action: "continue"; reply: ModelReply; model: stri
 
 /** One model call, from `before_llm` to the reply. Turns, SubTurns and `/btw` all come through here. */
 export async function askModel(
-  kit: Kit,
+  services: TurnServices,
   question: Question,
   options: Pick<CallOptions, "signal" | "onDelta" | "onRetry">,
 ): Promise<Answer> {
-  const { config } = kit.settings;
+  const { config } = services.settings;
   const { temperature, max_llm_retries, llm_retry_backoff_secs, turn_profile } = config.agents.defaults;
   const { scope, model, forbidCalls } = question;
-  const { output } = kit.provider.limits(firstEndpoint(config, model.primary), question.maxTokens);
+  const { output } = services.provider.limits(firstEndpoint(config, model.primary), question.maxTokens);
   const shown = {
     max_tokens: output,
     temperature: temperature ?? SHOWN_TEMPERATURE,
@@ -53,8 +53,8 @@ export async function askModel(
     options: shown,
     graceful_terminal: question.terminal,
   };
-  if (kit.hooks.has("before_llm")) {
-    const verdict = await kit.hooks.beforeLlm(scope, { ...request, messages: forHooks(request.messages) });
+  if (services.hooks.has("before_llm")) {
+    const verdict = await services.hooks.beforeLlm(scope, { ...request, messages: forHooks(request.messages) });
     if (verdict.action !== "continue") return verdict;
     const changed = fromHooks(request.messages, verdict.request.messages);
     const system = changed.find(({ role }) => role === "system") ?? { role: "system", content: "" };
@@ -67,7 +67,7 @@ export async function askModel(
   );
   const { messages, tools, options: settings } = request;
   const hasMedia = messages.some(({ media }) => media?.length);
-  const inlined = hasMedia ? await inlineMedia(kit.media, messages, { images: question.images }) : messages;
+  const inlined = hasMedia ? await inlineMedia(services.media, messages, { images: question.images }) : messages;
   // Without a system prompt nothing would explain the stamps.
   const stamps = turn_profile.system_prompt.mode !== "off";
   question.onRequest?.({
@@ -82,7 +82,7 @@ export async function askModel(
     reply,
     model: answeredBy,
     native,
-  } = await kit.provider.complete(
+  } = await services.provider.complete(
     {
       messages: stamps ? inlined.map((message) => ({ ...message, content: stampedText(message) })) : inlined,
       tools,
@@ -103,6 +103,10 @@ export async function askModel(
   );
   // Images cost what no formula knows, and would skew what is learnt about text.
   if (!hasMedia && answeredBy === models[0])
-    kit.calibration.observe(request.model, historyTokens(messages) + toolTokens(tools), reply.usage?.prompt_tokens);
+    services.calibration.observe(
+      request.model,
+      historyTokens(messages) + toolTokens(tools),
+      reply.usage?.prompt_tokens,
+    );
   return { action: "continue", reply, model: answeredBy.name, native };
 }

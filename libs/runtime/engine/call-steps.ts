@@ -32,18 +32,20 @@ function failCall(session: Session, invocation: Invocation, text: string): void 
 
 /** Reads a call's arguments and shows it to the `before_tool` hooks. */
 export async function screenCall(activation: Activation, call: ToolCall): Promise<void> {
-  const { session, kit } = activation;
+  const { session, services } = activation;
   const { batch, turn } = session;
   const parsed = parseArguments(call, { mayBeCutOff: batch.truncated && batch.calls.length === 1 });
   const invocation = { tool: call.function.name, arguments: parsed.ok ? parsed.value : {} };
   if (!parsed.ok) return failCall(session, invocation, parsed.error);
-  if (!kit.hooks.has("before_tool")) {
+  if (!services.hooks.has("before_tool")) {
     batch.stage = { kind: "screened", invocation };
     return;
   }
 
   batch.stage = { kind: "screening" };
-  const verdict = await activation.attend(() => kit.hooks.beforeTool(hookScope(session, turn.iteration), invocation));
+  const verdict = await activation.runInterruptibly(() =>
+    services.hooks.beforeTool(hookScope(session, turn.iteration), invocation),
+  );
   if (isHalt(verdict)) return halt(session, verdict);
   if (verdict.action === "deny_tool") return denyCall(session, verdict.call.tool, "hook", verdict.reason);
   if (verdict.action === "respond") {
@@ -62,17 +64,17 @@ export function abandonCall(session: Session): void {
 
 /** Asks the approval hooks, and checks the call so that no person is asked about one that cannot run. */
 export async function approveCall(activation: Activation, invocation: Invocation): Promise<void> {
-  const { session, kit } = activation;
+  const { session, services } = activation;
   const { tool } = invocation;
-  if (kit.hooks.has("approve_tool")) {
-    const verdict = await activation.attend(() =>
-      kit.hooks.approveTool(hookScope(session, session.turn.iteration), invocation),
+  if (services.hooks.has("approve_tool")) {
+    const verdict = await activation.runInterruptibly(() =>
+      services.hooks.approveTool(hookScope(session, session.turn.iteration), invocation),
     );
     if (!verdict.approved) return denyCall(session, tool, "approval hook", verdict.reason);
   }
 
-  await kit.toolset.ready;
-  const definition = kit.toolset.offered(session).find((offered) => offered.function.name === tool);
+  await services.toolset.ready;
+  const definition = services.toolset.offered(session).find((offered) => offered.function.name === tool);
   const problem = definition
     ? await checkArguments(tool, definition.function.parameters, invocation.arguments)
     : `tool "${tool}" not found`;
@@ -80,7 +82,7 @@ export async function approveCall(activation: Activation, invocation: Invocation
 }
 
 export async function startCall(activation: Activation, invocation: Invocation): Promise<void> {
-  const { session, kit, runtime } = activation;
+  const { session, services, runtime } = activation;
   const { tool, arguments: args } = invocation;
   announceStart(session, invocation);
   switch (tool) {
@@ -92,7 +94,7 @@ export async function startCall(activation: Activation, invocation: Invocation):
     case "subagent":
     case "delegate": {
       const number = await persist(runtime.log, "number a SubTurn", () => runtime.counters.subTurn());
-      const model = sessionModel(kit, session, session.origin.route.agentId).primary;
+      const model = sessionModel(services, session, session.origin.route.agentId).primary;
       return startSubTurnTool(session, { kind: tool, invocation, number, model });
     }
     default:
@@ -100,11 +102,11 @@ export async function startCall(activation: Activation, invocation: Invocation):
   }
 }
 
-async function runMessageTool({ session, kit }: Activation, invocation: Invocation): Promise<void> {
+async function runMessageTool({ session, services }: Activation, invocation: Invocation): Promise<void> {
   const args = invocation.arguments as MessageArguments & { media?: { path: string; filename?: string }[] };
   const owner = args.channel?.trim().toLowerCase() || session.origin.context.channel;
   try {
-    const attachments = await Promise.all((args.media ?? []).map((file) => attachFile(kit, session, file, owner)));
+    const attachments = await Promise.all((args.media ?? []).map((file) => attachFile(services, session, file, owner)));
     recordResult(session, invocation, sendMessage(session, args, attachments));
   } catch (error) {
     recordResult(session, invocation, toolError(`failed to deliver attachment: ${errorText(error)}`));
@@ -113,16 +115,16 @@ async function runMessageTool({ session, kit }: Activation, invocation: Invocati
 
 /** Shows a result to the `after_tool` hooks, and stores it. */
 export async function settleResult(activation: Activation, stage: Extract<CallStage, { kind: "ran" }>): Promise<void> {
-  const { session, kit } = activation;
+  const { session, services } = activation;
   let { result } = stage;
-  if (kit.hooks.has("after_tool") && !stage.byHook) {
+  if (services.hooks.has("after_tool") && !stage.byHook) {
     const scope = hookScope(session, session.turn.iteration);
     const durationNs = Math.round(stage.durationMs * NS_PER_MS);
-    const verdict = await activation.attend(() =>
-      kit.hooks.afterTool(scope, stage.invocation, stage.result, durationNs),
+    const verdict = await activation.runInterruptibly(() =>
+      services.hooks.afterTool(scope, stage.invocation, stage.result, durationNs),
     );
     if (isHalt(verdict)) return halt(session, verdict);
     result = { revealed_tools: result.revealed_tools, ...verdict.result };
   }
-  settleCall(session, await withStoredMedia(kit, session, result));
+  settleCall(session, await withStoredMedia(services, session, result));
 }

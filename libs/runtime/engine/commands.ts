@@ -2,7 +2,7 @@ import { listModelNames, loadConfig, resolveAgent, resolveModels } from "#core/c
 import { fitRequest } from "#core/context";
 import { type ChatMessage, KrillError, NO_USAGE } from "#core/protocol";
 import {
-  type CommandLetter,
+  type CommandItem,
   clearHistory,
   earlierContext,
   exhaustedLimit,
@@ -21,12 +21,12 @@ import { report } from "./reports.ts";
 import { historyBudget, systemMessage, withSystem } from "./request.ts";
 
 /** Answers a slash command. `/stop` never comes here: ingress turns it into an abort. */
-export async function runCommand(activation: Activation, letter: CommandLetter): Promise<void> {
-  const { session, kit } = activation;
-  const { name, args } = letter.command;
+export async function runCommand(activation: Activation, item: CommandItem): Promise<void> {
+  const { session, services } = activation;
+  const { name, args } = item.command;
   const answer = (text: string): void => {
-    session.take(letter);
-    reply(session, senderOf(letter), text);
+    session.take(item);
+    reply(session, senderOf(item), text);
   };
 
   switch (name) {
@@ -34,21 +34,21 @@ export async function runCommand(activation: Activation, letter: CommandLetter):
       clearHistory(session);
       return answer("Chat history cleared!");
     case "switch":
-      return answer(switchModel(activation, letter));
+      return answer(switchModel(activation, item));
     case "reload":
       return answer(await reload(activation));
     case "btw":
-      return args ? askAside(activation, letter) : answer("Usage: /btw <question>");
+      return args ? askAside(activation, item) : answer("Usage: /btw <question>");
     case "use": {
-      const text = await useSkill(activation, letter);
+      const text = await useSkill(activation, item);
       return text === undefined ? undefined : answer(text);
     }
     default:
-      return answer(report(kit, session, letter));
+      return answer(report(services, session, item));
   }
 }
 
-function switchModel({ session, kit }: Activation, { command, origin }: CommandLetter): string {
+function switchModel({ session, services }: Activation, { command, origin }: CommandItem): string {
   const wanted = /^model\s+(?:to\s+)?(\S.*)$/is.exec(command.args)?.[1];
   if (!wanted) return "Usage: /switch model to <name>";
   const names = listModelNames(session.config);
@@ -57,7 +57,7 @@ function switchModel({ session, kit }: Activation, { command, origin }: CommandL
   if (!model) return `There is no model "${wanted}". Choose one of: ${names.join(", ")}.`;
 
   resolveModels(session.config, { primary: model, fallbacks: [] }); // Throws if the entry is unusable.
-  const previous = sessionModel(kit, session, origin.route.agentId).primary;
+  const previous = sessionModel(services, session, origin.route.agentId).primary;
   session.state.preferences.model = model;
   forgetRefusals(session);
   session.draft.edited = true;
@@ -71,9 +71,9 @@ async function reload({ runtime }: Activation): Promise<string> {
 }
 
 /** Returns the answer, or undefined if the command carried a message and has become a turn. */
-async function useSkill(activation: Activation, letter: CommandLetter): Promise<string | undefined> {
-  const { session, kit } = activation;
-  const [, wanted = "", content = ""] = /^(\S*)\s*(.*)$/s.exec(letter.command.args) ?? [];
+async function useSkill(activation: Activation, item: CommandItem): Promise<string | undefined> {
+  const { session, services } = activation;
+  const [, wanted = "", content = ""] = /^(\S*)\s*(.*)$/s.exec(item.command.args) ?? [];
   const arm = (skill: string | undefined): void => {
     session.state.preferences.armedSkill = skill;
     session.draft.edited = true;
@@ -84,34 +84,38 @@ async function useSkill(activation: Activation, letter: CommandLetter): Promise<
     return "No skill is armed now.";
   }
 
-  const skills = kit.workspaces.skills(resolveAgent(session.config, letter.origin.route.agentId));
+  const skills = services.workspaces.skills(resolveAgent(session.config, item.origin.route.agentId));
   const skill = skills.find(({ name }) => name.toLowerCase() === wanted.toLowerCase())?.name;
   if (!skill) return `Unknown skill: ${wanted}. /list skills shows those that are installed.`;
   if (!content) {
     arm(skill);
     return `Skill "${skill}" is armed for your next message.`;
   }
-  await openTurnFor(activation, [{ letter, content, media: letter.media }], { skipSteering: false, skills: [skill] });
+  await openTurnFor(activation, [{ item, content, media: item.media }], { skipSteering: false, skills: [skill] });
   return undefined;
 }
 
 /** `/btw`: one model call over the history, with no tool calls, that leaves no trace in it. */
-async function askAside(activation: Activation, letter: CommandLetter): Promise<void> {
-  const { session, kit } = activation;
-  const { origin, command } = letter;
+async function askAside(activation: Activation, item: CommandItem): Promise<void> {
+  const { session, services } = activation;
+  const { origin, command } = item;
   const limit = exhaustedLimit(session);
   if (limit) throw new KrillError(limit.code, limit.message);
 
   const { messages: earlier, summary } = earlierContext(session);
-  const model = sessionModel(kit, session, origin.route.agentId);
-  const system = systemMessage(kit, session, origin, model.primary, summary);
+  const model = sessionModel(services, session, origin.route.agentId);
+  const system = systemMessage(services, session, origin, model.primary, summary);
   // The tools stay in the request, so that the provider's cache of this chat serves it.
-  const tools = kit.toolset.offered(session, origin);
+  const tools = services.toolset.offered(session, origin);
   const history: ChatMessage[] = [
     ...earlier,
     { role: "user", content: command.args, krill_stamp: stampFor(session, origin) },
   ];
-  const { messages } = fitRequest(history, historyBudget(kit, session, model.primary, system, tools), earlier.length);
+  const { messages } = fitRequest(
+    history,
+    historyBudget(services, session, model.primary, system, tools),
+    earlier.length,
+  );
   const scope = {
     ...hookScope(session, 1, origin),
     turnId: `${origin.route.agentId}-turn-${await activation.runtime.counters.turn()}`,
@@ -127,21 +131,21 @@ async function askAside(activation: Activation, letter: CommandLetter): Promise<
   };
 
   let answeredBy: string | undefined;
-  const verdict = await activation.attend(
+  const verdict = await activation.runInterruptibly(
     async (signal) => {
-      const answer = await askModel(kit, question, { signal });
+      const answer = await askModel(services, question, { signal });
       if (isHalt(answer)) return answer;
       answeredBy = answer.model;
-      return kit.hooks.afterLlm(scope, answer.model, answer.reply);
+      return services.hooks.afterLlm(scope, answer.model, answer.reply);
     },
-    [letter],
+    [item],
   );
   if (isHalt(verdict))
     throw new KrillError(verdict.action === "hard_abort" ? "aborted" : "hook_aborted", "hook requested turn abort");
   const { content, usage = NO_USAGE, finish_reason } = verdict.reply;
   spend(session, usage);
-  session.take(letter);
-  reply(session, senderOf(letter), content.trim() || "The model returned nothing.", {
+  session.take(item);
+  reply(session, senderOf(item), content.trim() || "The model returned nothing.", {
     usage,
     model: answeredBy,
     truncated: finish_reason === "truncated" || undefined,

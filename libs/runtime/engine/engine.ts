@@ -5,10 +5,10 @@ import { Reloadable, type Runtime, type Service } from "#runtime/process";
 import { persist } from "#runtime/retry";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
-import { type Kit, openKit } from "./kit.ts";
 import { giveUp, performStep, runLoop } from "./loop.ts";
-import { Chore, deliverPost, performEffects } from "./outbox.ts";
+import { BackgroundJob, deliverPost, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
+import { openTurnServices, type TurnServices } from "./turn-services.ts";
 
 /** Workers that may be lost on one step before its turn is ended. */
 const MAX_STRIKES = 3;
@@ -25,44 +25,46 @@ const WORKER_LOST = {
 /** Runs actors: sessions in turn-worker, SubTurns in subturn. */
 export class Engine implements Service {
   readonly #runtime: Runtime;
-  readonly #kits: Reloadable<Kit>;
+  readonly #turnServices: Reloadable<TurnServices>;
   readonly #archiver: Archiver;
   readonly #turns: Consumer<ActivationJob>;
   readonly #urgent: Consumer<ActivationJob>;
-  readonly #chores: Consumer<Chore>;
+  readonly #background: Consumer<BackgroundJob>;
   readonly #summarySlots: Slots;
 
-  private constructor(runtime: Runtime, kits: Reloadable<Kit>) {
-    const slots = kits.current.settings.config.agents.defaults.max_parallel_turns;
+  private constructor(runtime: Runtime, turnServices: Reloadable<TurnServices>) {
+    const slots = turnServices.current.settings.config.agents.defaults.max_parallel_turns;
     this.#runtime = runtime;
-    this.#kits = kits;
-    this.#archiver = new Archiver(runtime, kits);
+    this.#turnServices = turnServices;
+    this.#archiver = new Archiver(runtime, turnServices);
     this.#turns = runtime.consumer(ActivationJob, slots, (job) => this.#activate(job, true));
     this.#urgent = runtime.consumer(ActivationJob, QUICK_SLOTS, (job) => this.#activate(job, false));
-    this.#chores = runtime.consumer(Chore, QUICK_SLOTS, (job) => this.#doChore(job));
+    this.#background = runtime.consumer(BackgroundJob, QUICK_SLOTS, (job) => this.#runBackgroundJob(job));
     this.#summarySlots = new Slots(slots);
     runtime.fleet.active = () => this.#turns.busy;
   }
 
   static async start(runtime: Runtime): Promise<Engine> {
-    const kits = await Reloadable.open(runtime.settings.current, (settings) => openKit(runtime, settings));
-    runtime.settings.onReload((settings) => kits.reload(settings));
-    return new Engine(runtime, kits);
+    const turnServices = await Reloadable.open(runtime.settings.current, (settings) =>
+      openTurnServices(runtime, settings),
+    );
+    runtime.settings.onReload((settings) => turnServices.reload(settings));
+    return new Engine(runtime, turnServices);
   }
 
   serve(queue: string): Promise<void> {
-    if (queue === QUEUES.chores) return this.#chores.serve(queue);
+    if (queue === QUEUES.background) return this.#background.serve(queue);
     const urgent = queue === QUEUES.urgentTurns || queue === QUEUES.urgentSubturns;
     return (urgent ? this.#urgent : this.#turns).serve(queue);
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#turns.close(), this.#urgent.close(), this.#chores.close()]);
-    await this.#kits.close();
+    await Promise.all([this.#turns.close(), this.#urgent.close(), this.#background.close()]);
+    await this.#turnServices.close();
   }
 
   async #activate(job: HeldJob<ActivationJob>, hasSlot: boolean): Promise<void> {
-    const { store, post, settings, log, id } = this.#runtime;
+    const { store, mailboxes, settings, log, id } = this.#runtime;
     const { actor, epoch } = job.data;
     let saved: Promise<unknown> | undefined;
     const save = (): void => {
@@ -75,10 +77,10 @@ export class Engine implements Service {
       // An earlier run of this job may have died with a write still due.
       if (acquired.name === "stale" || acquired.strikes > 0) save();
       if (acquired.name === "stale") {
-        await post.follow(actor, { ...acquired, holder: undefined });
+        await mailboxes.wake(actor, { ...acquired, holder: undefined });
         break;
       }
-      const released = await this.#kits.use((kit) => this.#run(kit, actor, acquired, hasSlot, save));
+      const released = await this.#turnServices.use((services) => this.#run(services, actor, acquired, hasSlot, save));
       // A worker that woke from a freeze may have taken the lock without the job. The job's holder takes it back.
       if (released || !(await job.stillHeld())) break;
     }
@@ -87,16 +89,25 @@ export class Engine implements Service {
   }
 
   /** Returns false if the lock was lost. */
-  async #run(kit: Kit, actor: string, acquired: Acquired, hasSlot: boolean, edited: () => void): Promise<boolean> {
+  async #run(
+    services: TurnServices,
+    actor: string,
+    acquired: Acquired,
+    hasSlot: boolean,
+    edited: () => void,
+  ): Promise<boolean> {
     const runtime = this.#runtime;
-    const activation = new Activation(runtime, kit, actor, acquired, { sideStep: performStep, edited });
+    const activation = new Activation(runtime, services, actor, acquired, { sideStep: performStep, edited });
     const { session } = activation;
-    const stopListening = runtime.nudges.on(actor, activation.doorbell.ring);
+    const stopListening = runtime.nudges.on(actor, activation.wakeup.notify);
     try {
       await performEffects(runtime, acquired.outbox ? parseOutbox(acquired.outbox) : redispatch(session));
       if (acquired.strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
       if (acquired.strikes > MAX_STRIKES) giveUp(session, WORKER_LOST, nextStep(session));
-      await runLoop(activation, { hasSlot, shouldYield: () => this.#turns.full || kit !== this.#kits.current });
+      await runLoop(activation, {
+        hasSlot,
+        shouldYield: () => this.#turns.full || services !== this.#turnServices.current,
+      });
       return true;
     } catch (error) {
       if (error instanceof Interruption) return false;
@@ -106,17 +117,17 @@ export class Engine implements Service {
     }
   }
 
-  async #doChore({ data: chore, freeSlot }: HeldJob<Chore>): Promise<void> {
-    switch (chore.kind) {
+  async #runBackgroundJob({ data: job, freeSlot }: HeldJob<BackgroundJob>): Promise<void> {
+    switch (job.kind) {
       case "timer":
-        return deliverPost(this.#runtime, chore.post);
+        return deliverPost(this.#runtime, job.post);
       case "archive":
-        return this.#archiver.saveAll(chore.actor);
+        return this.#archiver.saveAll(job.actor);
       case "summarize":
         freeSlot();
         await this.#summarySlots.take();
-        return this.#kits
-          .use((kit) => writeSummary(this.#runtime, kit, chore.actor, chore.generation))
+        return this.#turnServices
+          .use((services) => writeSummary(this.#runtime, services, job.actor, job.generation))
           .finally(() => this.#summarySlots.give());
     }
   }

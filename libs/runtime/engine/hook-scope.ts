@@ -31,6 +31,6 @@ export function halt(session: Session, { action, reason }: Halt): void {
   if (isSubTurn)
     session.draft.effects.unshift({
       kind: "post",
-      post: { to: sessionToken(origin.route.sessionKey), letter: { kind: "abort" }, id: session.world.newId() },
+      post: { to: sessionToken(origin.route.sessionKey), letter: { kind: "abort" }, id: session.env.newId() },
     });
 }

@@ -1,44 +1,44 @@
 import { resolveModels } from "#core/config";
 import { errorText } from "#core/protocol";
 import { chooseLightModel } from "#core/routing";
-import { beginTurn, type MessageLetter, type Prepared, say, senderOf } from "#core/turn";
+import { beginTurn, type MessageItem, type Prepared, say, senderOf } from "#core/turn";
 import { persist } from "#runtime/retry";
 import type { Activation } from "./activation.ts";
 
 /** Readies messages for the model: with a voice model configured, each recording becomes a line of text. */
-export async function prepareMessages(activation: Activation, letters: MessageLetter[]): Promise<Prepared[]> {
+export async function prepareMessages(activation: Activation, items: MessageItem[]): Promise<Prepared[]> {
   const { session } = activation;
   const { model_name, echo_transcription } = session.config.voice;
-  if (!model_name || letters.every(({ media }) => media.length === 0)) {
-    return letters.map((letter) => ({ letter, content: letter.content, media: letter.media }));
+  if (!model_name || items.every(({ media }) => media.length === 0)) {
+    return items.map((item) => ({ item, content: item.content, media: item.media }));
   }
 
-  const heard = await activation.attend(
+  const heard = await activation.runInterruptibly(
     (signal) =>
-      Promise.all(letters.map(({ media }) => Promise.all(media.map((ref) => transcribe(activation, ref, signal))))),
-    letters,
+      Promise.all(items.map(({ media }) => Promise.all(media.map((ref) => transcribe(activation, ref, signal))))),
+    items,
   );
-  return letters.map((letter, index) => {
+  return items.map((item, index) => {
     const transcripts = heard[index] ?? [];
     const texts = transcripts.filter((text) => text !== undefined);
-    if (echo_transcription) for (const text of texts) say(session, senderOf(letter), `Transcript: ${text}`);
-    const content = [letter.content, ...texts.map((text) => `[voice: ${text}]`)].filter(Boolean).join("\n");
-    return { letter, content, media: letter.media.filter((_, position) => transcripts[position] === undefined) };
+    if (echo_transcription) for (const text of texts) say(session, senderOf(item), `Transcript: ${text}`);
+    const content = [item.content, ...texts.map((text) => `[voice: ${text}]`)].filter(Boolean).join("\n");
+    return { item, content, media: item.media.filter((_, position) => transcripts[position] === undefined) };
   });
 }
 
 /** Undefined if the file is not audio or cannot be transcribed; it then stays with its message. */
 async function transcribe(
-  { kit, session, runtime }: Activation,
+  { services, session, runtime }: Activation,
   ref: string,
   signal: AbortSignal,
 ): Promise<string | undefined> {
   try {
-    const info = await kit.media.info(ref);
+    const info = await services.media.info(ref);
     if (info?.kind !== "audio") return undefined;
     const [endpoint] = resolveModels(session.config, { primary: session.config.voice.model_name, fallbacks: [] });
-    const file = { bytes: await kit.media.read(ref), filename: info.filename, contentType: info.contentType };
-    return endpoint && ((await kit.provider.transcribe(endpoint, file, signal)).trim() || undefined);
+    const file = { bytes: await services.media.read(ref), filename: info.filename, contentType: info.contentType };
+    return endpoint && ((await services.provider.transcribe(endpoint, file, signal)).trim() || undefined);
   } catch (error) {
     runtime.log.warn({ ref, cause: errorText(error) }, "a voice message was not transcribed");
     return undefined;
@@ -59,7 +59,7 @@ export async function openTurnFor(
   });
   beginTurn(session, [first, ...rest], {
     ...options,
-    id: `${first.letter.origin.route.agentId}-turn-${number}`,
+    id: `${first.item.origin.route.agentId}-turn-${number}`,
     lightModel,
   });
 }

@@ -7,7 +7,7 @@ import type { Activation } from "./activation.ts";
 export async function loadSession({ session, runtime }: Activation): Promise<void> {
   const origin = session.mailbox.map(originOf).find(Boolean);
   if (!origin) {
-    for (const letter of session.mailbox) session.take(letter);
+    for (const item of session.mailbox) session.take(item);
     return;
   }
 
@@ -25,10 +25,9 @@ export async function loadSession({ session, runtime }: Activation): Promise<voi
     runtime.log.error({ session: sessionKey, err: error }, "a session could not be loaded");
     emit(session, "agent.error", { Stage: "session_restore", Message: message }, { origin });
     refuse(session, session.mailbox.filter(isQueued), "session_unreadable", message);
-    for (const letter of session.mailbox) {
-      session.take(letter);
-      if (letter.kind === "abort" && letter.stop)
-        replyError(session, senderOf(letter.stop), "session_unreadable", message);
+    for (const item of session.mailbox) {
+      session.take(item);
+      if (item.kind === "abort" && item.stop) replyError(session, senderOf(item.stop), "session_unreadable", message);
     }
   }
 }

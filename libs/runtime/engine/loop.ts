@@ -66,7 +66,7 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
       return error.reason === "overdue" ? "scheduled" : undefined;
     }
     if (step.kind !== "read_signal") giveUp(activation.session, failureOf(activation, error), step);
-    else activation.runtime.log.error({ err: error, signal: step.letter.kind }, "a signal could not be read");
+    else activation.runtime.log.error({ err: error, signal: step.item.kind }, "a signal could not be read");
   }
   return undefined;
 }
@@ -84,13 +84,13 @@ export async function performStep(
     case "load":
       return loadSession(activation);
     case "read_signal":
-      return readSignal(session, step.letter);
+      return readSignal(session, step.item);
     case "announce":
-      return announceSteering(session, step.letter);
+      return announceSteering(session, step.item);
     case "command":
-      return runCommand(activation, step.letter);
+      return runCommand(activation, step.item);
     case "begin_turn":
-      return openTurnFor(activation, await prepareMessages(activation, step.letters), { skipSteering: step.continued });
+      return openTurnFor(activation, await prepareMessages(activation, step.items), { skipSteering: step.continued });
     case "poll":
       return poll(session, await prepareMessages(activation, step.steering));
     case "call_model":
@@ -129,8 +129,8 @@ function failureOf({ runtime, session }: Activation, error: unknown): Failure {
 /** Answers whatever `step` was working for with an error. */
 export function giveUp(session: Session, failure: Failure, step: Step): void {
   session.draft.progressed = true;
-  if (step.kind === "command") return refuse(session, [step.letter], failure.code, failure.message);
+  if (step.kind === "command") return refuse(session, [step.item], failure.code, failure.message);
   if (session.state.turn) return endTurn(session, { status: "error", ...failure });
-  const letters = step.kind === "begin_turn" ? step.letters : session.mailbox.filter(isQueued);
-  refuse(session, letters, failure.code, failure.message);
+  const items = step.kind === "begin_turn" ? step.items : session.mailbox.filter(isQueued);
+  refuse(session, items, failure.code, failure.message);
 }

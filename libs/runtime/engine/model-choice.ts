@@ -1,9 +1,9 @@
 import { listModelNames, type ModelChoice, resolveAgent } from "#core/config";
 import type { Session } from "#core/turn";
-import type { Kit } from "./kit.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 /** The model that answers this session unless a turn has a reason for another. */
-export function sessionModel(kit: Kit, session: Session, agentId: string): ModelChoice {
+export function sessionModel(services: TurnServices, session: Session, agentId: string): ModelChoice {
   const { config, state } = session;
   const agent = resolveAgent(config, agentId);
   const { subagentModel } = resolveAgent(config, state.task?.origin.route.scope.agent_id ?? agentId);
@@ -15,16 +15,20 @@ export function sessionModel(kit: Kit, session: Session, agentId: string): Model
   const { model } = state.preferences;
   const switched = model && listModelNames(config).includes(model) ? model : undefined;
   return {
-    primary: switched ?? kit.workspaces.profile(agent).model ?? agent.model.primary,
+    primary: switched ?? services.workspaces.profile(agent).model ?? agent.model.primary,
     fallbacks: agent.model.fallbacks,
   };
 }
 
-export function turnModel(kit: Kit, session: Session, { hasImages }: { hasImages: boolean }): ModelChoice {
+export function turnModel(
+  services: TurnServices,
+  session: Session,
+  { hasImages }: { hasImages: boolean },
+): ModelChoice {
   const { image_model, image_model_fallbacks } = session.config.agents.defaults;
   if (hasImages && image_model) return { primary: image_model, fallbacks: image_model_fallbacks };
 
-  const usual = sessionModel(kit, session, session.origin.route.agentId);
+  const usual = sessionModel(services, session, session.origin.route.agentId);
   const light = session.state.preferences.model ? undefined : session.state.turn?.lightModel;
   return light ? { primary: light, fallbacks: [usual.primary, ...usual.fallbacks] } : usual;
 }

@@ -27,25 +27,25 @@ const INVALID_CALL_RETRIES = 3;
 const LEFT_OUT = "This turn is left out of the conversation, so that later ones work.";
 
 export async function callModel(activation: Activation): Promise<void> {
-  const { session, kit } = activation;
+  const { session, services } = activation;
   const { turn } = session;
   let terminal = false;
   let sentTokens = 0;
   turn.attempts++;
 
   const ask = async (signal: AbortSignal): Promise<Answer> => {
-    await kit.toolset.ready;
-    const hasImages = await holdsImages(kit.media, [
+    await services.toolset.ready;
+    const hasImages = await holdsImages(services.media, [
       ...turn.images,
       ...turnMessages(session).flatMap(({ media }) => media ?? []),
     ]);
-    const model = turnModel(kit, session, { hasImages });
-    await kit.provider.refresh(firstEndpoint(session.config, model.primary));
+    const model = turnModel(services, session, { hasImages });
+    await services.provider.refresh(firstEndpoint(session.config, model.primary));
     signal.throwIfAborted();
     terminal = turn.interrupt !== undefined;
     // A model that has called a tool although it was forbidden to is not offered any the second time.
-    const tools = terminal && turn.retries.empty > 0 ? [] : kit.toolset.offered(session);
-    const { messages, historyTokens, budget } = buildConversation(kit, session, model.primary, tools);
+    const tools = terminal && turn.retries.empty > 0 ? [] : services.toolset.offered(session);
+    const { messages, historyTokens, budget } = buildConversation(services, session, model.primary, tools);
     sentTokens = historyTokens;
     activation.historyBudget = budget;
     const report = progressReporter(activation, signal);
@@ -61,7 +61,7 @@ export async function callModel(activation: Activation): Promise<void> {
       images: hasImages || !session.config.agents.defaults.image_model,
       onRequest: report.onRequest,
     };
-    return askModel(kit, question, {
+    return askModel(services, question, {
       signal,
       onRetry: report.onRetry,
       onDelta: session.origin.stream ? report.onDelta : undefined,
@@ -70,7 +70,7 @@ export async function callModel(activation: Activation): Promise<void> {
 
   let answer: Answer;
   try {
-    answer = await activation.attend(ask);
+    answer = await activation.runInterruptibly(ask);
   } catch (error) {
     if (!(error instanceof KrillError)) throw error;
     return recover(session, error, sentTokens);
@@ -179,11 +179,11 @@ function shrink(session: Session, error: ProviderError, sentTokens: number): boo
 }
 
 export async function reviewReply(activation: Activation, phase: Extract<Phase, { kind: "replied" }>): Promise<void> {
-  const { session, kit } = activation;
-  if (!kit.hooks.has("after_llm")) return acceptReply(session, phase);
+  const { session, services } = activation;
+  if (!services.hooks.has("after_llm")) return acceptReply(session, phase);
 
-  const verdict = await activation.attend(() =>
-    kit.hooks.afterLlm(hookScope(session, session.turn.iteration), phase.model, phase.reply),
+  const verdict = await activation.runInterruptibly(() =>
+    services.hooks.afterLlm(hookScope(session, session.turn.iteration), phase.model, phase.reply),
   );
   return isHalt(verdict) ? halt(session, verdict) : acceptReply(session, { ...phase, reply: verdict.reply });
 }

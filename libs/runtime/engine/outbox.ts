@@ -6,19 +6,19 @@ import { giveSpawnAnswer } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { persist } from "#runtime/retry";
 
-export const Chore = z.discriminatedUnion("kind", [
+export const BackgroundJob = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("timer"), post: Post }),
   z.object({ kind: z.literal("summarize"), actor: z.string(), generation: z.number() }),
   z.object({ kind: z.literal("archive"), actor: z.string() }),
 ]);
-export type Chore = z.infer<typeof Chore>;
+export type BackgroundJob = z.infer<typeof BackgroundJob>;
 
-export async function deliverPost({ post }: Runtime, { to, letter, id, answers }: Post): Promise<void> {
-  await post.deliver(to, letter, { id, answers });
+export async function deliverPost({ mailboxes }: Runtime, { to, letter: item, id, answers }: Post): Promise<void> {
+  await mailboxes.deliver(to, item, { id, answers });
 }
 
-export function addChore({ queues }: Runtime, id: string, chore: Chore, delay = 0): Promise<void> {
-  return queues.add(QUEUES.chores, `${chore.kind}-${id}`, chore, { delay });
+export function addBackgroundJob({ queues }: Runtime, id: string, job: BackgroundJob, delay = 0): Promise<void> {
+  return queues.add(QUEUES.background, `${job.kind}-${id}`, job, { delay });
 }
 
 /** Performs committed effects in order, waiting out any outage. */
@@ -46,7 +46,7 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
       return giveSpawnAnswer(runtime, effect.request, effect.result);
     case "summarize":
       // One job id for each session, so one summary at a time.
-      return addChore(runtime, effect.actor, effect);
+      return addBackgroundJob(runtime, effect.actor, effect);
     default:
       return effect satisfies never;
   }
@@ -54,11 +54,11 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
 
 /** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
 async function setTimer(runtime: Runtime, { timer, at, post }: Extract<Effect, { kind: "set_timer" }>): Promise<void> {
-  await addChore(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
+  await addBackgroundJob(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
   const state = parseJournal((await runtime.store.inspect(post.to))?.journal);
   if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
 }
 
 function clearTimer({ queues }: Runtime, timer: string): Promise<void> {
-  return queues.remove(QUEUES.chores, `timer-${timer}`);
+  return queues.remove(QUEUES.background, `timer-${timer}`);
 }

@@ -1,8 +1,8 @@
 import { listAgents, listModelNames, resolveAgent } from "#core/config";
-import { type CommandLetter, describeChild, type Origin, type Session } from "#core/turn";
-import type { Kit } from "./kit.ts";
+import { type CommandItem, describeChild, type Origin, type Session } from "#core/turn";
 import { sessionModel } from "./model-choice.ts";
 import { measureHistory } from "./summaries.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 const HELP = `Commands:
 /stop - stop the running turn and drop what is queued
@@ -23,27 +23,33 @@ const bullets = (title: string, lines: string[]): string =>
   lines.length > 0 ? `${title}:\n${lines.map((line) => `- ${line}`).join("\n")}` : `${title}: none.`;
 
 /** The answer to a command that changes nothing. */
-export function report(kit: Kit, session: Session, { command, origin }: CommandLetter): string {
+export function report(services: TurnServices, session: Session, { command, origin }: CommandItem): string {
   const [topic = "", ...words] = command.args.split(/\s+/);
   switch (command.name) {
     case "start":
       return "Hello! I am an agent running on Krill. Send me a message, or /help for the commands.";
     case "context":
-      return describeContext(kit, session);
+      return describeContext(services, session);
     case "subagents":
       return session.state.children.map(describeChild).join("\n\n") || "No sub-agents have run in this chat.";
     case "show":
     case "list":
     case "check":
-      return describe(kit, session, origin, `${command.name} ${topic.toLowerCase()}`, words.join(" "));
+      return describe(services, session, origin, `${command.name} ${topic.toLowerCase()}`, words.join(" "));
     default:
       return HELP;
   }
 }
 
-function describe(kit: Kit, session: Session, { context, route }: Origin, request: string, name: string): string {
+function describe(
+  services: TurnServices,
+  session: Session,
+  { context, route }: Origin,
+  request: string,
+  name: string,
+): string {
   const { config } = session;
-  const current = sessionModel(kit, session, route.agentId).primary;
+  const current = sessionModel(services, session, route.agentId).primary;
   const anyChannel =
     "Krill has no channels of its own: any integration that publishes on krill.inbound.<channel> is one.";
   switch (request) {
@@ -72,17 +78,19 @@ function describe(kit: Kit, session: Session, { context, route }: Origin, reques
     case "list skills":
       return bullets(
         "Skills",
-        kit.workspaces
+        services.workspaces
           .skills(resolveAgent(config, route.agentId))
           .map((skill) => `${skill.name}: ${skill.description}`),
       );
     case "list mcp":
       return bullets(
         "MCP servers",
-        kit.toolset.mcpServers.map((server) => `${server.name}: ${server.status}, ${server.tools.length} tools`),
+        services.toolset.mcpServers.map((server) => `${server.name}: ${server.status}, ${server.tools.length} tools`),
       );
     case "show mcp": {
-      const server = kit.toolset.mcpServers.find((candidate) => candidate.name.toLowerCase() === name.toLowerCase());
+      const server = services.toolset.mcpServers.find(
+        (candidate) => candidate.name.toLowerCase() === name.toLowerCase(),
+      );
       if (!server) return `There is no MCP server "${name}". /list mcp shows them.`;
       return bullets(
         `${server.name} is ${server.status}${server.error ? ` (${server.error})` : ""}. Tools`,
@@ -94,9 +102,9 @@ function describe(kit: Kit, session: Session, { context, route }: Origin, reques
   }
 }
 
-function describeContext(kit: Kit, session: Session): string {
+function describeContext(services: TurnServices, session: Session): string {
   const { summarize_message_threshold, summarize_token_percent } = session.config.agents.defaults;
-  const { messages, historyTokens, historyBudget, window, output } = measureHistory(kit, session);
+  const { messages, historyTokens, historyBudget, window, output } = measureHistory(services, session);
   return [
     `Messages: ${messages}`,
     `History: about ${historyTokens} of ${historyBudget} tokens (${Math.round((100 * historyTokens) / historyBudget)} %)`,

@@ -14,8 +14,8 @@ import {
   turnMessages,
 } from "#core/turn";
 import { toolRoot } from "#infra/sandbox";
-import type { Kit } from "./kit.ts";
 import { PerTurn } from "./per-turn.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 /** A SubTurn's model sees its task and this many of its newest messages. */
 const SUBTURN_MESSAGES = 50;
@@ -23,15 +23,21 @@ const SUBTURN_MESSAGES = 50;
 const systemMessages = new PerTurn<ChatMessage>();
 
 /** The workspace is read once a turn, so the prompt holds still within it and a provider's cache keeps hitting. */
-export function systemMessage(kit: Kit, session: Session, origin: Origin, model: string, summary: string): ChatMessage {
-  const limits = modelLimits(kit, session, model);
+export function systemMessage(
+  services: TurnServices,
+  session: Session,
+  origin: Origin,
+  model: string,
+  summary: string,
+): ChatMessage {
+  const limits = modelLimits(services, session, model);
   return systemMessages.get(session, `${limits.window} ${summary}`, () =>
-    renderSystemMessage(kit, session, origin, limits, summary),
+    renderSystemMessage(services, session, origin, limits, summary),
   );
 }
 
 function renderSystemMessage(
-  kit: Kit,
+  services: TurnServices,
   session: Session,
   origin: Origin,
   limits: ModelLimits,
@@ -43,10 +49,10 @@ function renderSystemMessage(
   const spawnable = (agent.allowAgents.length > 0 ? listAgents(config) : [])
     .filter(({ id }) => id !== agent.id && maySpawn(agent, id))
     .map((other) => {
-      const { name = other.name, description } = kit.workspaces.profile(other);
+      const { name = other.name, description } = services.workspaces.profile(other);
       return { id: other.id, name, description };
     });
-  const content = kit.workspaces.systemPrompt({
+  const content = services.workspaces.systemPrompt({
     agent,
     toolRoot: toolRoot(config, agent, sessionToken(route.sessionKey)),
     chat: isOneChat(origin) ? context : undefined,
@@ -60,24 +66,24 @@ function renderSystemMessage(
   return { role: "system", content };
 }
 
-export function modelLimits(kit: Kit, { state, config }: Session, model: string): ModelLimits {
-  return kit.provider.limits(firstEndpoint(config, model), state.task?.config.maxTokens);
+export function modelLimits(services: TurnServices, { state, config }: Session, model: string): ModelLimits {
+  return services.provider.limits(firstEndpoint(config, model), state.task?.config.maxTokens);
 }
 
 /** Estimated tokens that the window leaves for input, corrected by what `model` has reported so far. */
-function inputRoom(kit: Kit, session: Session, model: string): number {
-  const { window, output } = modelLimits(kit, session, model);
-  return (window - output) / kit.calibration.factor(model);
+function inputRoom(services: TurnServices, session: Session, model: string): number {
+  const { window, output } = modelLimits(services, session, model);
+  return (window - output) / services.calibration.factor(model);
 }
 
 export function historyBudget(
-  kit: Kit,
+  services: TurnServices,
   session: Session,
   model: string,
   system: ChatMessage,
   tools: ToolDefinition[],
 ): number {
-  const room = inputRoom(kit, session, model);
+  const room = inputRoom(services, session, model);
   // The estimate runs high. If it says that prompt and tools leave nothing, let the provider be the judge.
   return Math.floor(Math.max(room - messageTokens(system) - toolTokens(tools), room / 10));
 }
@@ -94,9 +100,14 @@ export function withSystem(system: ChatMessage, history: ChatMessage[]): ChatMes
 }
 
 /** What the model is shown next. Over budget, this compresses the session first. */
-export function buildConversation(kit: Kit, session: Session, model: string, tools: ToolDefinition[]): Conversation {
+export function buildConversation(
+  services: TurnServices,
+  session: Session,
+  model: string,
+  tools: ToolDefinition[],
+): Conversation {
   const { turn, origin } = session;
-  const own = session.isSubTurn ? trimSubTurn(session, modelLimits(kit, session, model)) : turnMessages(session);
+  const own = session.isSubTurn ? trimSubTurn(session, modelLimits(services, session, model)) : turnMessages(session);
   const prompt = pendingPrompt(turn, turn.interrupt !== undefined);
   const unstored: ChatMessage[] = [
     ...(turn.images.length > 0
@@ -106,18 +117,18 @@ export function buildConversation(kit: Kit, session: Session, model: string, too
   ];
   const measure = (): { system: ChatMessage; earlier: ChatMessage[]; budget: number } => {
     const { messages, summary } = earlierContext(session);
-    const system = systemMessage(kit, session, origin, model, summary);
+    const system = systemMessage(services, session, origin, model, summary);
     return {
       system,
       earlier: messages,
-      budget: historyBudget(kit, session, model, system, tools) - historyTokens(unstored),
+      budget: historyBudget(services, session, model, system, tools) - historyTokens(unstored),
     };
   };
 
   let frame = measure();
   const overBudget = historyTokens(frame.earlier) + historyTokens(own) > frame.budget;
   // A message that can never be sent is no reason to drop history.
-  if (overBudget) requireRoomFor(kit, session, model, own[0]);
+  if (overBudget) requireRoomFor(services, session, model, own[0]);
   if (overBudget && compress(session, "proactive_budget")) frame = measure();
 
   const { system, earlier, budget } = frame;
@@ -138,8 +149,13 @@ export function buildConversation(kit: Kit, session: Session, model: string, too
   };
 }
 
-function requireRoomFor(kit: Kit, session: Session, model: string, message: ChatMessage | undefined): void {
-  if (message && messageTokens(message) > inputRoom(kit, session, model)) throw messageTooLong();
+function requireRoomFor(
+  services: TurnServices,
+  session: Session,
+  model: string,
+  message: ChatMessage | undefined,
+): void {
+  if (message && messageTokens(message) > inputRoom(services, session, model)) throw messageTooLong();
 }
 
 export function messageTooLong(detail = ""): KrillError {

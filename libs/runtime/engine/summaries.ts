@@ -4,47 +4,52 @@ import { historyTokens, needsSummary, summarize } from "#core/context";
 import { earlierContext, isWithheld, keepsHistory, parseHistory, parseJournal, Session } from "#core/turn";
 import type { Runtime } from "#runtime/process";
 import type { Activation } from "./activation.ts";
-import type { Kit } from "./kit.ts";
 import { sessionModel } from "./model-choice.ts";
 import { historyBudget, modelLimits, systemMessage } from "./request.ts";
+import type { TurnServices } from "./turn-services.ts";
 
 /** The history's estimated size, and the room that the window leaves for it. */
 export function measureHistory(
-  kit: Kit,
+  services: TurnServices,
   session: Session,
 ): ModelLimits & { messages: number; historyTokens: number; historyBudget: number } {
   const { origin, history } = session;
-  const model = sessionModel(kit, session, origin.route.agentId).primary;
-  const system = systemMessage(kit, session, origin, model, earlierContext(session).summary);
+  const model = sessionModel(services, session, origin.route.agentId).primary;
+  const system = systemMessage(services, session, origin, model, earlierContext(session).summary);
   return {
-    ...modelLimits(kit, session, model),
+    ...modelLimits(services, session, model),
     messages: history.length,
     historyTokens: historyTokens(history),
-    historyBudget: historyBudget(kit, session, model, system, kit.toolset.offered(session)),
+    historyBudget: historyBudget(services, session, model, system, services.toolset.offered(session)),
   };
 }
 
 export function requestSummaryIfDue(activation: Activation): void {
-  const { kit, session } = activation;
+  const { services, session } = activation;
   if (session.isSubTurn || !keepsHistory(session)) return;
   const { history, config } = session;
-  const historyBudget = activation.historyBudget ?? measureHistory(kit, session).historyBudget;
+  const historyBudget = activation.historyBudget ?? measureHistory(services, session).historyBudget;
   if (!needsSummary({ messages: history.length, historyTokens: historyTokens(history), historyBudget, config })) return;
   session.effect({ kind: "summarize", actor: session.actor, generation: session.state.generation });
 }
 
 /** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */
-export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, generation: number): Promise<void> {
+export async function writeSummary(
+  runtime: Runtime,
+  services: TurnServices,
+  actor: string,
+  generation: number,
+): Promise<void> {
   const stored = await runtime.store.inspect(actor, { history: true });
   const state = parseJournal(stored?.journal);
   if (!stored || !state.origin || state.generation !== generation) return;
 
-  const session = new Session(actor, state, parseHistory(stored.history), stored.skip, kit.world);
+  const session = new Session(actor, state, parseHistory(stored.history), stored.skip, services.env);
   const { config, skip } = session;
   const { agentId } = state.origin.route;
   const { temperature, llm_retry_backoff_secs } = config.agents.defaults;
-  const model = sessionModel(kit, session, agentId);
-  const { window, output } = modelLimits(kit, session, model.primary);
+  const model = sessionModel(services, session, agentId);
+  const { window, output } = modelLimits(services, session, model.primary);
   const scope = { sessionKey: state.key, trace: state.origin.trace };
   // What the provider refuses is blanked, not removed, so that positions still match sequence numbers.
   const history = session.history
@@ -63,7 +68,7 @@ export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, ge
     async ask(content, signal) {
       const models = resolveModels(config, model);
       const { workspace } = resolveAgent(config, agentId);
-      const { reply } = await kit.provider.complete(
+      const { reply } = await services.provider.complete(
         { messages: [{ role: "user", content }], tools: [], temperature },
         { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal, scope },
       );
@@ -73,7 +78,7 @@ export async function writeSummary(runtime: Runtime, kit: Kit, actor: string, ge
   });
   if (!written) return;
   const { summary, cut, omittedOversized } = written;
-  await runtime.post.deliver(actor, {
+  await runtime.mailboxes.deliver(actor, {
     kind: "summary",
     generation,
     upTo: skip + cut,

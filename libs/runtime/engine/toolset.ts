@@ -4,7 +4,7 @@ import type { Workspaces } from "#core/context";
 import type { ToolDefinition } from "#core/protocol";
 import type { Origin, Session } from "#core/turn";
 import { CATALOG_CHANGED, HEARTBEAT_MS, readCatalog, ToolCatalog } from "#runtime/fleet";
-import { Doorbell, type Runtime } from "#runtime/process";
+import { type Runtime, Wakeup } from "#runtime/process";
 import { PerTurn } from "./per-turn.ts";
 import { selectTools, type ToolEntry, toolEntries } from "./tool-selection.ts";
 
@@ -19,7 +19,7 @@ export class Toolset {
   readonly #config: Config;
   readonly #workspaces: Workspaces;
   readonly #builtins: ToolSpec[];
-  readonly #changed = new Doorbell();
+  readonly #changed = new Wakeup();
   #entries: ToolEntry[] = [];
   readonly #offered = new PerTurn<ToolDefinition[]>();
   #revision = 0;
@@ -52,7 +52,7 @@ export class Toolset {
 
   close(): void {
     this.#closed = true;
-    this.#changed.ring();
+    this.#changed.notify();
   }
 
   #adopt({ tools, mcpServers }: ToolCatalog): void {
@@ -62,7 +62,7 @@ export class Toolset {
   }
 
   async #watch(runtime: Runtime, found: () => void): Promise<void> {
-    const stopListening = runtime.nudges.on(CATALOG_CHANGED, this.#changed.ring);
+    const stopListening = runtime.nudges.on(CATALOG_CHANGED, this.#changed.notify);
     for (let known = ""; !this.#closed; await this.#changed.wait(HEARTBEAT_MS)) {
       const json = await readCatalog(runtime).catch(() => null);
       const catalog = json && json !== known && ToolCatalog.safeParse(JSON.parse(json)).data;

@@ -78,7 +78,7 @@ export class Fleet {
     return livingMembers(this.#redis);
   }
 
-  /** Ask before writing a new format or kind of letter, and write the old one while the answer is no. */
+  /** Ask before writing a new format or kind of item, and write the old one while the answer is no. */
   async allSupport(capability: Capability): Promise<boolean> {
     return (await this.#lacking(capability)).length === 0;
   }

@@ -1,6 +1,6 @@
-export * from "./doorbell.ts";
 export * from "./flags.ts";
 export * from "./http.ts";
 export * from "./reloadable.ts";
 export * from "./run.ts";
 export type { Runtime } from "./runtime.ts";
+export * from "./wakeup.ts";

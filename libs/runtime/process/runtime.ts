@@ -11,7 +11,7 @@ import {
   redisWarnings,
 } from "#infra/redis";
 import type { Logger } from "#infra/telemetry";
-import { ActorStore, Archives, Counters, PostOffice } from "#runtime/actors";
+import { ActorStore, Archives, Counters, Mailboxes } from "#runtime/actors";
 import { Fleet } from "#runtime/fleet";
 import { persist } from "#runtime/retry";
 import type { HttpPort } from "./http.ts";
@@ -37,7 +37,7 @@ export interface Runtime extends ProcessContext {
   queues: Queues;
   bus: Bus;
   nudges: Nudges;
-  post: PostOffice;
+  mailboxes: Mailboxes;
   fleet: Fleet;
   archives: Archives;
   counters: Counters;
@@ -77,7 +77,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     bus,
     nudges,
     fleet,
-    post: new PostOffice({ store, queues, nudges, shards, log }),
+    mailboxes: new Mailboxes({ store, queues, nudges, shards, log }),
     archives: new Archives(log),
     counters: new Counters(redis),
     consumer: (schema, slots, handle) => new Consumer({ redis, log, schema, slots, handle, lockMs: lock_sec * 1000 }),

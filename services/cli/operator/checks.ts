@@ -40,7 +40,7 @@ export interface Finding {
 }
 
 /** Earlier checks leave here what later ones need. */
-export interface Patient {
+export interface CheckContext {
   settings: Settings;
   callModel: boolean;
   redis?: RedisClient;
@@ -70,12 +70,12 @@ function versionFinding(name: string, version: string, least: string): Finding {
   return recent ? ok(`${name} ${version}`) : failed(`${name} ${version} is too old. Upgrade to ${least} or later.`);
 }
 
-async function* config({ settings }: Patient): Findings {
+async function* config({ settings }: CheckContext): Findings {
   yield ok(settings.path ?? `There is no ${join(settings.home, "config.json")}, so the defaults apply.`);
   yield* settings.warnings.map(warning);
 }
 
-async function* storage({ settings }: Patient): Findings {
+async function* storage({ settings }: CheckContext): Findings {
   const folders = listAgents(settings.config).flatMap(({ workspace, archiveDir }) => [workspace, archiveDir]);
   for (const folder of new Set([...folders, new MediaStore(settings).dir])) {
     let existing = folder;
@@ -88,22 +88,22 @@ async function* storage({ settings }: Patient): Findings {
   yield ok("The workspace, archive and media folders can be written.");
 }
 
-async function* redis(patient: Patient): Findings {
-  patient.redis = await reach(patient.settings, "redis", openRedis);
-  if (!patient.redis) return yield PRIVATE_BROKER;
-  const [server] = await redisInfo(patient.redis, "server");
+async function* redis(context: CheckContext): Findings {
+  context.redis = await reach(context.settings, "redis", openRedis);
+  if (!context.redis) return yield PRIVATE_BROKER;
+  const [server] = await redisInfo(context.redis, "server");
   yield versionFinding("Redis", server?.redis_version ?? "", "7.0");
-  yield* (await redisWarnings(patient.redis)).map(warning);
+  yield* (await redisWarnings(context.redis)).map(warning);
 }
 
-async function* nats(patient: Patient): Findings {
-  patient.nats = await reach(patient.settings, "nats", openNats);
-  if (!patient.nats) return yield PRIVATE_BROKER;
-  const { version = "", jetstream } = patient.nats.info ?? {};
+async function* nats(context: CheckContext): Findings {
+  context.nats = await reach(context.settings, "nats", openNats);
+  if (!context.nats) return yield PRIVATE_BROKER;
+  const { version = "", jetstream } = context.nats.info ?? {};
   yield jetstream ? versionFinding("NATS", version, "2.9") : failed("JetStream is off. Start nats-server with -js.");
 }
 
-async function* services({ redis }: Patient): Findings {
+async function* services({ redis }: CheckContext): Findings {
   if (!redis) return yield skipped("Needs Redis.");
   const members = await livingMembers(redis);
   const count = (name: string): number => members.filter(({ service }) => service === name).length;
@@ -112,11 +112,11 @@ async function* services({ redis }: Patient): Findings {
   yield warning(`Not running: ${missing.join(", ")}. Start each as \`krill <name>\`, or all with \`krill up\`.`);
 }
 
-async function* sandbox(patient: Patient): Findings {
-  const { isolation, tools } = patient.settings.config;
+async function* sandbox(context: CheckContext): Findings {
+  const { isolation, tools } = context.settings.config;
   const warnings: string[] = [];
-  patient.launcher = await Launcher.create(
-    patient.settings,
+  context.launcher = await Launcher.create(
+    context.settings,
     warningLogger((line) => warnings.push(line)),
   );
   if (isolation.enabled) yield ok("bubblewrap starts a sandbox.");
@@ -141,7 +141,7 @@ function modelsInUse(config: Config): Map<string, Agent> {
   return new Map(used);
 }
 
-async function* model({ settings, launcher, callModel, catalog = [] }: Patient): Findings {
+async function* model({ settings, launcher, callModel, catalog = [] }: CheckContext): Findings {
   const { config, secrets } = settings;
   if (!hasModel(config)) return yield failed(`No model is configured. ${MODEL_VARIABLES_HINT} Or add a model_list.`);
   if (!launcher) return yield NO_LAUNCHER;
@@ -193,7 +193,7 @@ async function* model({ settings, launcher, callModel, catalog = [] }: Patient):
   }
 }
 
-async function* hooks({ settings, launcher, nats }: Patient): Findings {
+async function* hooks({ settings, launcher, nats }: CheckContext): Findings {
   const { enabled, builtins, processes } = settings.config.hooks;
   const names = Object.entries({ ...builtins, ...processes }).flatMap(([name, hook]) => (hook.enabled ? name : []));
   if (!enabled || names.length === 0) return yield skipped("None is configured.");
@@ -206,13 +206,13 @@ async function* hooks({ settings, launcher, nats }: Patient): Findings {
   yield ok(`Started ${names.join(", ")}.`);
 }
 
-async function* tools(patient: Patient): Findings {
-  const { settings, launcher } = patient;
+async function* tools(context: CheckContext): Findings {
+  const { settings, launcher } = context;
   if (!launcher) return yield NO_LAUNCHER;
   const toolbox = await Toolbox.open({ settings, launcher, media: new MediaStore(settings), log });
   const [catalog, servers] = [toolbox.catalog(), toolbox.mcpServers()];
   await toolbox.close();
-  patient.catalog = catalog;
+  context.catalog = catalog;
   yield ok(`${plural(catalog.length, "tool")} loaded.`);
   for (const { name, status, error = "it did not answer in time", tools } of servers) {
     if (status === "connected") yield ok(`MCP server ${name}: ${plural(tools.length, "tool")}.`);

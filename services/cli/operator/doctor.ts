@@ -2,7 +2,7 @@ import { createRedactor, loadConfig, type Settings } from "#core/config";
 import { errorText } from "#core/protocol";
 import { adoptRunningBrokers } from "../private-brokers.ts";
 import { printable } from "../terminal.ts";
-import { CHECKS, type Finding, type Patient } from "./checks.ts";
+import { CHECKS, type CheckContext, type Finding } from "./checks.ts";
 import { plural, printJson } from "./output.ts";
 
 const MARKS = { ok: "✓", warning: "!", failed: "✗", skipped: "-" } as const;
@@ -32,14 +32,14 @@ async function* examine(callModel: boolean): AsyncGenerator<Report> {
   }
   await adoptRunningBrokers();
   const redact = createRedactor(settings.secrets);
-  const patient: Patient = { settings, callModel };
+  const context: CheckContext = { settings, callModel };
   for (const [check, run] of Object.entries(CHECKS)) {
     try {
-      for await (const { status, detail } of run(patient)) yield { check, status, detail: redact(detail) };
+      for await (const { status, detail } of run(context)) yield { check, status, detail: redact(detail) };
     } catch (error) {
       yield { check, status: "failed", detail: redact(errorText(error)) };
     }
   }
-  patient.redis?.disconnect();
-  await patient.nats?.close();
+  context.redis?.disconnect();
+  await context.nats?.close();
 }

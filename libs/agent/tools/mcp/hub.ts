@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Tool as RemoteTool } from "@modelcontextprotocol/sdk/types.js";
 import { createRedactor } from "#core/config";
-import type { Workshop } from "../builtins.ts";
+import type { ToolDependencies } from "../builtins.ts";
 import { toolFrom } from "../declared.ts";
 import type { McpServerStatus, Tool } from "../tool.ts";
 import { McpConnection } from "./connection.ts";
@@ -20,12 +20,12 @@ export class McpHub {
   readonly #connections: McpConnection[];
   #onChange = (): void => {};
 
-  private constructor(private readonly workshop: Workshop) {
-    const { settings, launcher } = workshop;
+  private constructor(private readonly dependencies: ToolDependencies) {
+    const { settings, launcher } = dependencies;
     this.#connections = Object.entries(settings.config.tools.mcp.servers)
       .filter(([, server]) => server.enabled)
       .map(([name, server]) => {
-        const log = workshop.log.child({ mcpServer: name });
+        const log = dependencies.log.child({ mcpServer: name });
         return new McpConnection(
           name,
           () => openTransport(server, launcher, log),
@@ -35,20 +35,20 @@ export class McpHub {
       });
   }
 
-  static async open(workshop: Workshop, onChange: () => void): Promise<McpHub> {
-    const hub = new McpHub(workshop);
+  static async open(dependencies: ToolDependencies, onChange: () => void): Promise<McpHub> {
+    const hub = new McpHub(dependencies);
     const connections = hub.#connections;
     const firstTries = Promise.all(connections.map((connection) => connection.connect()));
     await Promise.race([firstTries, sleep(STARTUP_WAIT_MS, undefined, { ref: false })]);
     if (connections.length > 0 && connections.every(({ status }) => status === "failed")) {
-      workshop.log.error({ servers: hub.statuses() }, "no MCP server could be connected; check tools.mcp.servers");
+      dependencies.log.error({ servers: hub.statuses() }, "no MCP server could be connected; check tools.mcp.servers");
     }
     hub.#onChange = onChange;
     return hub;
   }
 
   tools(): Tool[] {
-    const { settings, media } = this.workshop;
+    const { settings, media } = this.dependencies;
     const tools = this.#remoteTools();
     const hidden = tools.filter((tool) => tool.hidden);
     if (hidden.length === 0) return tools;
@@ -59,7 +59,7 @@ export class McpHub {
   }
 
   statuses(): McpServerStatus[] {
-    const { config, secrets } = this.workshop.settings;
+    const { config, secrets } = this.dependencies.settings;
     const tools = this.#remoteTools();
     return Object.keys(config.tools.mcp.servers).map((name) => {
       const { status = "disabled", error } = this.#connections.find((connection) => connection.name === name) ?? {};
@@ -83,7 +83,7 @@ export class McpHub {
   }
 
   #adopt(name: string, remote: RemoteTool, connection: McpConnection): Tool {
-    const { discovery, servers } = this.workshop.settings.config.tools.mcp;
+    const { discovery, servers } = this.dependencies.settings.config.tools.mcp;
     const searchable = discovery.enabled && (discovery.use_bm25 || discovery.use_regex);
     const { $schema: _, ...schema } = remote.inputSchema;
     const { readOnlyHint, idempotentHint } = remote.annotations ?? {};
@@ -97,7 +97,7 @@ export class McpHub {
       ...(searchable && servers[connection.name]?.deferred !== false && { hidden: true }),
       timeoutMs: LONGEST_CALL_MS,
       run: async (args, context) =>
-        resultOf(name, await connection.call(remote.name, args, context.signal), context, this.workshop),
+        resultOf(name, await connection.call(remote.name, args, context.signal), context, this.dependencies),
     };
   }
 }

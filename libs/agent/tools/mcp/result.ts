@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { CallToolResult, ContentBlock } from "@modelcontextprotocol/sdk/types.js";
 import { cutCodePoints, errorText, type ToolResult } from "#core/protocol";
-import type { Workshop } from "../builtins.ts";
+import type { ToolDependencies } from "../builtins.ts";
 import { createFile } from "../files/pinned.ts";
 import { atPath } from "../files/workspace.ts";
 import type { ToolContext } from "../tool.ts";
@@ -15,22 +15,22 @@ export async function resultOf(
   name: string,
   reply: CallToolResult,
   context: ToolContext,
-  workshop: Workshop,
+  dependencies: ToolDependencies,
 ): Promise<ToolResult> {
-  const parts = await Promise.all(reply.content.map((block) => partOf(block, context, workshop)));
+  const parts = await Promise.all(reply.content.map((block) => partOf(block, context, dependencies)));
   const written = parts.map(({ text }) => text).join("\n");
-  const text = workshop.secrets.text(written || JSON.stringify(reply.structuredContent) || "(no output)");
+  const text = dependencies.secrets.text(written || JSON.stringify(reply.structuredContent) || "(no output)");
   const media = parts.flatMap(({ ref }) => ref ?? []);
-  const limit = workshop.settings.config.tools.mcp.max_inline_text_chars;
+  const limit = dependencies.settings.config.tools.mcp.max_inline_text_chars;
   const fits = cutCodePoints(text, limit).length === text.length;
   return {
-    for_llm: fits ? text : await setAside(name, text, Math.min(limit, PREVIEW_CHARS), context, workshop),
+    for_llm: fits ? text : await setAside(name, text, Math.min(limit, PREVIEW_CHARS), context, dependencies),
     ...(reply.isError && { is_error: true }),
     ...(media.length > 0 && { media }),
   };
 }
 
-async function partOf(block: ContentBlock, { context }: ToolContext, { media }: Workshop): Promise<Part> {
+async function partOf(block: ContentBlock, { context }: ToolContext, { media }: ToolDependencies): Promise<Part> {
   const store = (data: string, contentType: string | undefined): Promise<Part> =>
     media.put({ bytes: Buffer.from(data, "base64"), contentType, owner: context.channel }).then(
       (info) => ({ text: `[${info.contentType} attached, ${info.size} bytes]`, ref: info.ref }),
@@ -58,7 +58,7 @@ async function setAside(
   text: string,
   previewChars: number,
   place: ToolContext,
-  { policy }: Workshop,
+  { policy }: ToolDependencies,
 ): Promise<string> {
   const path = `.artifacts/mcp/${name}_${randomBytes(6).toString("hex")}.txt`;
   // The call has had its effect by now, so a failure to save must not read as a failure of the call.

@@ -9,13 +9,13 @@ import { type Metadata, readMetadata } from "./metadata.ts";
 import { isMainAlias, META_SUFFIX, PRIVATE_DIR } from "./names.ts";
 
 /** `survey.json`, beside the index. */
-const Survey = z.object({
+const LastScan = z.object({
   /** Metadata that last changed before this time is in the index. */
   indexedUntil: z.number(),
 });
 
-/** A survey that takes longer than this is not repeated until it has rested twenty times as long. */
-const SLOW_SURVEY_MS = 250;
+/** A scan that takes longer than this is not repeated until it has rested twenty times as long. */
+const SLOW_SCAN_MS = 250;
 /** A folder's time may be this coarse, so a change that follows another so closely need not move it. */
 const CLOCK_TICK_MS = 2000;
 const ALIASES_PER_FLUSH = 100_000;
@@ -84,17 +84,17 @@ export class Catalog {
     const folder = statIfAny(this.#dir);
     const { folderTime, restUntil = 0 } = this.#last ?? {};
     if (!folder?.isDirectory() || folder.mtimeMs === folderTime || performance.now() < restUntil) return;
-    this.#running ??= this.#survey(folder).finally(() => {
+    this.#running ??= this.#scan(folder).finally(() => {
       this.#running = undefined;
     });
     await this.#running;
   }
 
-  async #survey({ mtimeMs, ctimeMs }: Stats): Promise<void> {
+  async #scan({ mtimeMs, ctimeMs }: Stats): Promise<void> {
     const started = performance.now();
     const folderTime = Date.now() - mtimeMs > CLOCK_TICK_MS ? mtimeMs : undefined;
     const path = join(this.#indexDir, "survey.json");
-    const since = Survey.safeParse(parseJson(String(readIfAny(path)))).data?.indexedUntil ?? 0;
+    const since = LastScan.safeParse(parseJson(String(readIfAny(path)))).data?.indexedUntil ?? 0;
 
     const hints: string[] = [];
     const legacyFiles: string[] = [];
@@ -104,11 +104,11 @@ export class Catalog {
     }
     this.#store(hints);
     // Krill 0.1.0 needs the other two fields, and with these values lists the folder itself.
-    const survey = { indexedUntil: ctimeMs, legacyFiles: [], finished: false };
-    if (this.#unwritten.size === 0) this.#write(() => writeFileSync(path, JSON.stringify(survey)));
+    const scan = { indexedUntil: ctimeMs, legacyFiles: [], finished: false };
+    if (this.#unwritten.size === 0) this.#write(() => writeFileSync(path, JSON.stringify(scan)));
 
     const took = performance.now() - started;
-    this.#last = { legacyFiles, folderTime, restUntil: took > SLOW_SURVEY_MS ? performance.now() + 20 * took : 0 };
+    this.#last = { legacyFiles, folderTime, restUntil: took > SLOW_SCAN_MS ? performance.now() + 20 * took : 0 };
   }
 
   #store(hints: string[]): void {

@@ -1,6 +1,6 @@
 import { errorText, type SessionScope } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import { type Conversation, conversationOf, Inheritance, type MayReach } from "../picoclaw/inheritance.ts";
+import { type Conversation, conversationOf, type MayReach, PicoClawImporter } from "../picoclaw/importer.ts";
 import { Folder } from "./folder.ts";
 import type { Snapshot } from "./snapshot.ts";
 import { nextSequence, type StoredSession } from "./stored-session.ts";
@@ -21,12 +21,12 @@ export interface LoadedSession extends Conversation {
  */
 export class SessionFiles {
   readonly #folder: Folder;
-  readonly #inheritance: Inheritance;
+  readonly #importer: PicoClawImporter;
 
   /** A lock whose holder has been silent for `staleLockMs` is broken. */
   constructor(dir: string, log: Logger, { staleLockMs = 3000 } = {}) {
     this.#folder = new Folder(dir, log, staleLockMs);
-    this.#inheritance = new Inheritance(this.#folder);
+    this.#importer = new PicoClawImporter(this.#folder);
   }
 
   /** The visible messages. An empty session first takes over the conversation of a legacy file or an alias. */
@@ -35,16 +35,16 @@ export class SessionFiles {
     { aliases = [], mayReach }: { aliases?: string[]; mayReach?: MayReach } = {},
   ): Promise<LoadedSession> {
     const session = await this.#folder.read(key);
-    const inherited = await this.#inheritance.find(key, session, aliases, mayReach);
-    if (!inherited) return loaded(session);
+    const imported = await this.#importer.find(key, session, aliases, mayReach);
+    if (!imported) return loaded(session);
     try {
       return await this.#folder.write(key, async (writer) => {
-        await this.#inheritance.promote(writer, inherited);
+        await this.#importer.promote(writer, imported);
         return loaded(writer.session);
       });
     } catch (error) {
       this.#folder.log.warn({ key, reason: errorText(error) }, "older session files are read but could not be copied");
-      const { messages, summary } = inherited;
+      const { messages, summary } = imported;
       return { ...loaded(session), messages, summary, nextSeq: messages.length, exists: true };
     }
   }
@@ -81,7 +81,7 @@ export class SessionFiles {
 
   delete(key: string): Promise<void> {
     return this.#folder.write(key, async ({ session }, lock) => {
-      await this.#inheritance.renounce(key, session.meta.aliases ?? []);
+      await this.#importer.preventImport(key, session.meta.aliases ?? []);
       // Lines first: without their metadata the hidden ones would show again.
       lock.remove(session.jsonlPath);
       lock.remove(session.metaPath);
@@ -90,7 +90,7 @@ export class SessionFiles {
 
   /** Converts `.json` sessions to JSONL and returns how many. */
   migrateLegacy(): Promise<number> {
-    return this.#inheritance.migrate();
+    return this.#importer.migrate();
   }
 }
 

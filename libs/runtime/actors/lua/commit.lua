@@ -1,14 +1,14 @@
--- Writes one step of a turn, and returns the letters that arrived meanwhile.
+-- Writes one step of a turn, and returns the items that arrived meanwhile.
 -- Atomic: a reply enters the outbox with the history that produced it, and as its messages leave the mailbox.
 --
--- ARGV     1 fence, 2 one more than the writes made under that fence, 3 letters known once it is applied,
+-- ARGV     1 fence, 2 one more than the writes made under that fence, 3 items known once it is applied,
 --          4 change (JSON; empty to only read, and say that the outbox is done),
 --          5 journal, 6 outbox, 7... messages to append
 --          The change holds:
 --            taken     mailbox positions to remove;  dequeued  how many of them counted as queued
 --            base      set when the history is loaded;  keep  drop messages from this sequence number on
 --            format, skip, settled, busy, awaiting, edited, cleared, progressed   see the prelude
--- Returns  { "committed", new letters }
+-- Returns  { "committed", new items }
 --          { "not_owner" }   nothing changed; stop. Also if Redis has lost writes that the caller builds on.
 local fence, known = ARGV[1], tonumber(ARGV[3])
 local id = fence .. "." .. ARGV[2]

@@ -1,12 +1,12 @@
--- Appends a letter to the mailbox, once, and schedules the actor if nobody is about to read it.
--- Atomic: a letter landing while its reader releases the lock would otherwise never be read.
+-- Appends an item to the mailbox, once, and schedules the actor if nobody is about to read it.
+-- Atomic: an item landing while its reader releases the lock would otherwise never be read.
 --
--- ARGV     1 letter (JSON object), 2 options (JSON):
---            id        drop the letter if this id was seen in the last 24 hours
+-- ARGV     1 item (JSON object), 2 options (JSON):
+--            id        drop the item if this id was seen in the last 24 hours
 --            attempt   names this try at delivering `id`, so that a redelivery hears of its refusal again
 --            refuse    record the id as refused; deliver nothing
 --            create    start the actor if Redis does not hold it
---            limit     count the letter against a steering queue of this size
+--            limit     count the item against a steering queue of this size
 --            answers   deliver only as the first answer to this call or approval
 --            parks     do not wake an actor that has no open turn
 --            queue     where an activation job would go
@@ -21,7 +21,7 @@
 --          "unknown"      no such actor
 local DAY_MS = 24 * 60 * 60 * 1000
 local QUIET_MS = 1000
-local letter, options = ARGV[1], cjson.decode(ARGV[2])
+local item, options = ARGV[1], cjson.decode(ARGV[2])
 local actor = read("status", "epoch", "queue", "holder", "busy", "queued", "awaiting", "owner", "outbox", "fence", "wrote")
 if not actor.status and not options.create then return outcome("unknown", actor) end
 
@@ -53,7 +53,7 @@ if full or options.refuse then
   return outcome("refused", actor)
 end
 
-redis.call("RPUSH", mailbox, busy and '{"duringTurn":true,' .. string.sub(letter, 2) or letter)
+redis.call("RPUSH", mailbox, busy and '{"duringTurn":true,' .. string.sub(item, 2) or item)
 if options.limit then redis.call("HINCRBY", state, "queued", 1) end
 if options.answers then redis.call("HDEL", state, "awaiting") end
 if options.owner and actor.owner ~= options.owner then redis.call("HSET", state, "owner", options.owner) end

@@ -4,14 +4,14 @@
 --
 -- Fields of the state:
 --   format      version of this layout and of the records in it;  born  when Redis took the actor in
---   status      idle | scheduled (a job is due) | running (a worker holds the lock) | waiting (for a letter)
+--   status      idle | scheduled (a job is due) | running (a worker holds the lock) | waiting (for an item)
 --   epoch       names the one activation job that may take the lock;  queue  is where that job goes
 --   fence       rises with each new holder; a write that carries an older value changes nothing
 --   holder      the process to nudge;  claim, commit  make a resent command harmless
 --   wrote       when the latest commit was
 --   strikes     holders that died since the last commit that made progress
 --   journal     the session and its running turn, as JSON;  outbox  effects not known to be done
---   busy        1 while a turn is open;  queued  letters that count against the steering queue
+--   busy        1 while a turn is open;  queued  items that count against the steering queue
 --   awaiting    the tool call or approval whose answer is due;  runner, runs  who started that call, how often
 --   base, skip, settled   sequence numbers: first message held, first visible, end of the finished turns
 --   edits, cleared, saved what the archive should hold, the last edit that emptied it, and what it does hold

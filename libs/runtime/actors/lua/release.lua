@@ -1,7 +1,7 @@
--- Gives up the lock, unless the mailbox holds letters that the holder has not seen. The outbox is done by now.
--- Atomic: a letter landing between check and release would have no reader.
+-- Gives up the lock, unless the mailbox holds items that the holder has not seen. The outbox is done by now.
+-- Atomic: an item landing between check and release would have no reader.
 --
--- ARGV     1 fence, 2 letters known, 3 idle time before eviction (ms), 4 what becomes of the actor:
+-- ARGV     1 fence, 2 items known, 3 idle time before eviction (ms), 4 what becomes of the actor:
 --            "idle", "waiting", "scheduled" (another worker carries on) or "gone" (a finished SubTurn),
 --          5 the queue to be scheduled on
 -- Returns  { outcome, epoch, queue, holder }, the outcome being one of

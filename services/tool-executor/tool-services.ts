@@ -10,14 +10,14 @@ import { HEARTBEAT_MS, publishCatalog } from "#runtime/fleet";
 import type { Runtime } from "#runtime/process";
 import { persist } from "#runtime/retry";
 
-export interface Workbench {
+export interface ToolServices {
   settings: Settings;
   toolbox: Toolbox;
   close(): Promise<void>;
 }
 
 /** Opens the tools that the config names, and keeps the turn-workers told of them. */
-export async function openWorkbench(runtime: Runtime, settings: Settings): Promise<Workbench> {
+export async function openToolServices(runtime: Runtime, settings: Settings): Promise<ToolServices> {
   const { log } = runtime;
   for (const { workspace } of listAgents(settings.config)) await mkdir(workspace, { recursive: true });
   const launcher = await Launcher.create(settings, log);
@@ -43,7 +43,7 @@ export async function openWorkbench(runtime: Runtime, settings: Settings): Promi
 }
 
 export async function runTool(
-  { settings, toolbox }: Workbench,
+  { settings, toolbox }: ToolServices,
   job: ToolJob,
   powers: Pick<ToolContext, "signal" | "spawnSubTurn">,
 ): Promise<ToolOutcome> {

@@ -35,7 +35,7 @@ export const ChildOutcome = z.object({
 });
 export type ChildOutcome = z.infer<typeof ChildOutcome>;
 
-export const MessageLetter = z.object({
+export const MessageItem = z.object({
   kind: z.literal("message"),
   id: z.string(),
   /** `steer` came by the control verb and starts no turn. `system` is a late result: it steers none and needs no answer. */
@@ -44,18 +44,18 @@ export const MessageLetter = z.object({
   media: z.array(z.string()),
   origin: Origin,
 });
-export type MessageLetter = z.infer<typeof MessageLetter>;
+export type MessageItem = z.infer<typeof MessageItem>;
 
-export const CommandLetter = z.object({
+export const CommandItem = z.object({
   kind: z.literal("command"),
   id: z.string(),
   command: Command,
   media: z.array(z.string()),
   origin: Origin,
 });
-export type CommandLetter = z.infer<typeof CommandLetter>;
+export type CommandItem = z.infer<typeof CommandItem>;
 
-/** Letters that are read as soon as they are seen, ahead of any messages. */
+/** Items that are read as soon as they are seen, ahead of any messages. */
 export const Signal = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("continue"), origin: Origin }),
   z.object({ kind: z.literal("interrupt"), hint: z.string() }),
@@ -101,26 +101,26 @@ export const Signal = z.discriminatedUnion("kind", [
 export type Signal = z.infer<typeof Signal>;
 
 /** Anything in a mailbox. Redis adds `duringTurn` to what arrives while a turn is open. */
-export const Letter = z
-  .discriminatedUnion("kind", [MessageLetter, CommandLetter, Signal])
+export const MailboxItem = z
+  .discriminatedUnion("kind", [MessageItem, CommandItem, Signal])
   .and(z.object({ duringTurn: z.literal(true).optional() }));
-export type Letter = z.infer<typeof Letter>;
+export type MailboxItem = z.infer<typeof MailboxItem>;
 
-/** A letter that waits its turn. */
-export type Queued = Extract<Letter, { kind: "message" | "command" }>;
+/** An item that waits its turn. */
+export type Queued = Extract<MailboxItem, { kind: "message" | "command" }>;
 
-export function isQueued(letter: Letter): letter is Queued {
-  return letter.kind === "message" || letter.kind === "command";
+export function isQueued(item: MailboxItem): item is Queued {
+  return item.kind === "message" || item.kind === "command";
 }
 
-/** Whether somebody sent the letter, so that it counts against the steering queue and gets a final answer. */
-export function needsAnswer(letter: Letter): boolean {
-  return letter.kind === "command" || (letter.kind === "message" && letter.source !== "system");
+/** Whether somebody sent the item, so that it counts against the steering queue and gets a final answer. */
+export function needsAnswer(item: MailboxItem): boolean {
+  return item.kind === "command" || (item.kind === "message" && item.source !== "system");
 }
 
-export function originOf(letter: Letter): Origin | undefined {
-  if (letter.kind === "abort") return letter.stop?.origin;
-  return "origin" in letter ? letter.origin : undefined;
+export function originOf(item: MailboxItem): Origin | undefined {
+  if (item.kind === "abort") return item.stop?.origin;
+  return "origin" in item ? item.origin : undefined;
 }
 
 export function sameChat(a: Origin, b: Origin): boolean {

@@ -4,7 +4,7 @@ import { Provider } from "#agent/models";
 import { builtinSpecs } from "#agent/tools";
 import type { Settings } from "#core/config";
 import { TokenCalibration, Workspaces } from "#core/context";
-import type { Surroundings } from "#core/turn";
+import type { TurnEnvironment } from "#core/turn";
 import { Launcher } from "#infra/sandbox";
 import { MediaStore } from "#infra/storage";
 import type { Runtime } from "#runtime/process";
@@ -12,9 +12,9 @@ import { RedisModelHealth } from "./model-health.ts";
 import { Toolset } from "./toolset.ts";
 
 /** What turns need that is built from the config, and built again by `/reload`. */
-export interface Kit {
+export interface TurnServices {
   settings: Settings;
-  world: Surroundings;
+  env: TurnEnvironment;
   workspaces: Workspaces;
   calibration: TokenCalibration;
   provider: Provider;
@@ -24,7 +24,7 @@ export interface Kit {
   close(): Promise<void>;
 }
 
-export async function openKit(runtime: Runtime, settings: Settings): Promise<Kit> {
+export async function openTurnServices(runtime: Runtime, settings: Settings): Promise<TurnServices> {
   const { log, bus, redis } = runtime;
   const { redact } = runtime.settings;
   const launcher = await Launcher.create(settings, log);
@@ -33,14 +33,14 @@ export async function openKit(runtime: Runtime, settings: Settings): Promise<Kit
     launcher,
     log,
     request: async (subject, body, timeout) => (await bus.nats.request(subject, body, { timeout })).string(),
-    publish: (subject, body) => bus.cast(subject, body),
+    publish: (subject, body) => bus.publishBestEffort(subject, body),
   });
   const workspaces = new Workspaces(settings, log);
   const media = new MediaStore(settings);
   const toolset = new Toolset(runtime, settings.config, workspaces, builtinSpecs({ settings, launcher, media, log }));
   return {
     settings,
-    world: { config: settings.config, now: Date.now, newId: randomUUID, redact },
+    env: { config: settings.config, now: Date.now, newId: randomUUID, redact },
     workspaces,
     calibration: new TokenCalibration(),
     provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact }),

@@ -14,23 +14,23 @@ interface Step {
 /** The bubblewrap arguments that make `mounts`, less `hidden`, wherever a mount would show one of those. */
 export function mountArguments(mounts: Mount[], hidden: string[], host: Host): string[] {
   const visible = mounts.filter(({ source }) => !hidden.some((path) => isInside(source, path)));
-  const veils = visible.flatMap((mount) => veilsIn(mount, visible, hidden, host));
+  const masks = visible.flatMap((mount) => foldersToMask(mount, visible, hidden, host));
 
   // Of two steps for one target the later stands.
   const steps = [
-    ...veils.flatMap((veil) => contentsOf(veil, hidden, host)),
+    ...masks.flatMap((mask) => contentsOf(mask, hidden, host)),
     ...visible.map((mount) => bind(mount)),
-    ...veils.map(({ target }) => ({ target, args: ["--tmpfs", target] })),
+    ...masks.map(({ target }) => ({ target, args: ["--tmpfs", target] })),
   ];
   const unique = new Map(steps.map((step) => [step.target, step]));
   return [
     ...byDepth([...unique.values()]).flatMap(({ args }) => args),
-    ...veils.flatMap(({ target }) => ["--remount-ro", target]),
+    ...masks.flatMap(({ target }) => ["--remount-ro", target]),
   ];
 }
 
 /** The folders of `mount` that directly hold something hidden, and that no deeper mount replaces. */
-function veilsIn(mount: Mount, all: Mount[], hidden: string[], host: Host): Mount[] {
+function foldersToMask(mount: Mount, all: Mount[], hidden: string[], host: Host): Mount[] {
   return [...new Set(hidden.map((path) => dirname(path)))]
     .filter((folder) => isInside(folder, mount.source) && host.kind(folder) === "directory")
     .filter((folder) => !hidden.some((path) => isInside(folder, path)))
@@ -38,15 +38,15 @@ function veilsIn(mount: Mount, all: Mount[], hidden: string[], host: Host): Moun
     .filter(({ target }) => coveringMount(all, target) === mount);
 }
 
-function contentsOf(veil: Mount, hidden: string[], host: Host): Step[] {
-  const names = hidden.filter((path) => dirname(path) === veil.source).map((path) => basename(path));
+function contentsOf(mask: Mount, hidden: string[], host: Host): Step[] {
+  const names = hidden.filter((path) => dirname(path) === mask.source).map((path) => basename(path));
   return host
-    .entries(veil.source)
+    .entries(mask.source)
     .filter(({ name }) => !names.some((secret) => isCopyOf(name, secret)))
     .map(({ name, link }) => {
-      const target = join(veil.target, name);
+      const target = join(mask.target, name);
       if (link !== undefined) return { target, args: ["--symlink", link, target] };
-      return bind({ source: join(veil.source, name), target, mode: veil.mode }, "-try");
+      return bind({ source: join(mask.source, name), target, mode: mask.mode }, "-try");
     });
 }
 

@@ -19,7 +19,7 @@ export type MayReach = (owner: string) => boolean;
 const SHARED_MAIN_KEY = mainKeyOf("agent:main:main");
 
 /** How a session takes over a conversation from older files: a legacy `.json`, or the files of an alias. */
-export class Inheritance {
+export class PicoClawImporter {
   readonly #folder: Folder;
   /** Legacy files that could not be migrated, by key. Their names need not follow from their keys. */
   readonly #unmigrated = new Map<string, string>();
@@ -35,7 +35,7 @@ export class Inheritance {
     aliases: string[],
     mayReach?: MayReach,
   ): Promise<Conversation | undefined> {
-    if (!mayInherit(session)) return undefined;
+    if (!mayImport(session)) return undefined;
     const own = this.#legacy(key);
     if (own) return own;
     const promoted = await this.#fromAliases(key, aliases, mayReach);
@@ -44,11 +44,11 @@ export class Inheritance {
 
   /** Does nothing if, by the time the lock is held, the session has a conversation of its own. */
   async promote(writer: SessionWriter, conversation: Conversation): Promise<void> {
-    if (mayInherit(writer.session)) await copy(writer, conversation);
+    if (mayImport(writer.session)) await copy(writer, conversation);
   }
 
   /** Before a session is deleted: its aliases' files stay, and must not bring it back. */
-  async renounce(key: string, aliases: string[]): Promise<void> {
+  async preventImport(key: string, aliases: string[]): Promise<void> {
     const legacyPath = this.#legacyPath(key);
     if (legacyPath && this.#legacy(key)) this.#retire(legacyPath);
     if (!(await this.#fromAliases(key, aliases))) return;
@@ -80,7 +80,7 @@ export class Inheritance {
     await this.#folder.write(legacy.key, async (writer) => {
       if (!statIfAny(path)) return; // Another process was first.
       const { meta, transcript } = writer.session;
-      const hasMovedOn = meta.krill ? !mayInherit(writer.session) : transcript.end.line > legacy.messages.length;
+      const hasMovedOn = meta.krill ? !mayImport(writer.session) : transcript.end.line > legacy.messages.length;
       if (hasMovedOn) this.#folder.log.warn({ path }, "the session has newer files; its legacy file is only renamed");
       else await copy(writer, legacy);
       this.#retire(path);
@@ -96,7 +96,7 @@ export class Inheritance {
     // Everyone's messages once shared the main session, so it is nobody's to inherit.
     for (const alias of aliases.filter((name) => name !== key && !isMainAlias(name) && name !== SHARED_MAIN_KEY)) {
       const stored = exists(this.#folder.locate(alias)) ? await this.#folder.read(alias) : undefined;
-      const found = !stored || mayInherit(stored) ? this.#legacy(alias) : conversationOf(stored);
+      const found = !stored || mayImport(stored) ? this.#legacy(alias) : conversationOf(stored);
       if (!found || (found.messages.length === 0 && !found.summary.trim())) continue;
       const owner = mayReach && (this.#ownerOf(alias) ?? this.#ownerOf(await this.#folder.resolve(alias)));
       if (!owner || mayReach(owner)) return found;
@@ -129,7 +129,7 @@ export function conversationOf({ meta, transcript }: StoredSession): Conversatio
   return { messages: transcript.entries.map(({ message }) => message), summary: meta.summary };
 }
 
-function mayInherit(session: StoredSession): boolean {
+function mayImport(session: StoredSession): boolean {
   const { copying, cleared } = session.meta.krill ?? {};
   return !cleared && (copying === true || isEmpty(session));
 }

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { isSubTurn, type Letter, originOf } from "#core/turn";
+import { isSubTurn, type MailboxItem, originOf } from "#core/turn";
 import type { Nudges } from "#infra/nats";
 import { QUEUES, type Queues } from "#infra/redis";
 import type { Logger } from "#infra/telemetry";
@@ -12,7 +12,7 @@ export const ActivationJob = z.object({
 });
 export type ActivationJob = z.infer<typeof ActivationJob>;
 
-export type PostOptions = Omit<DeliveryOptions, "queue" | "urgent" | "create">;
+export type SendOptions = Omit<DeliveryOptions, "queue" | "urgent" | "create">;
 
 interface Dependencies {
   store: ActorStore;
@@ -22,31 +22,29 @@ interface Dependencies {
   log: Logger;
 }
 
-/** The one way to reach an actor: put a letter in its mailbox, then see that somebody reads it. */
-export class PostOffice {
+/** The one way to reach an actor: put an item in its mailbox, then see that somebody reads it. */
+export class Mailboxes {
   readonly #deps: Dependencies;
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
   }
 
-  /** Safe to repeat whole after a crash, given an `id`, an `answers`, or a letter that may be read twice. */
-  async deliver(actor: string, letter: Letter, options: PostOptions = {}): Promise<Delivery> {
+  /** Safe to repeat whole after a crash, given an `id`, an `answers`, or an item that may be read twice. */
+  async deliver(actor: string, item: MailboxItem, options: SendOptions = {}): Promise<Delivery> {
     const { store, log } = this.#deps;
-    const urgent = letter.kind === "abort" || letter.kind === "task_timeout";
+    const urgent = item.kind === "abort" || item.kind === "task_timeout";
     const urgentQueue = isSubTurn(actor) ? QUEUES.urgentSubturns : QUEUES.urgentTurns;
-    // A letter can bring its actor into being only if it says which session that is.
-    const create = letter.kind === "task" || originOf(letter) !== undefined;
+    // An item can bring its actor into being only if it says which session that is.
+    const create = item.kind === "task" || originOf(item) !== undefined;
     const delivery = { ...options, create, urgent, queue: urgent ? urgentQueue : this.queueOf(actor) };
-    const outcome = await persist(log, "deliver a letter", () =>
-      store.deliver(actor, JSON.stringify(letter), delivery),
-    );
-    await this.follow(actor, outcome);
+    const outcome = await persist(log, "deliver a letter", () => store.deliver(actor, JSON.stringify(item), delivery));
+    await this.wake(actor, outcome);
     return outcome.name;
   }
 
   /** Does what a script's outcome asks for. */
-  async follow(actor: string, { wake, holder }: Outcome): Promise<void> {
+  async wake(actor: string, { wake, holder }: Outcome): Promise<void> {
     const { queues, nudges, log } = this.#deps;
     if (holder) nudges.send(holder, actor);
     if (!wake) return;
