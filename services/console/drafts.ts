@@ -28,20 +28,20 @@ export class Drafts {
     draft.attempt = attempt;
     fill(draft.element, prose(draft.text));
     this.#byIteration.set(iteration, draft);
-    this.#settle();
+    this.#prune();
   }
 
   keep(iteration: number): void {
     this.#kept.add(iteration);
-    this.#settle();
+    this.#prune();
   }
 
   end(): void {
     this.#ended = true;
-    this.#settle();
+    this.#prune();
   }
 
-  #settle(): void {
+  #prune(): void {
     const latest = Math.max(...this.#byIteration.keys());
     for (const [iteration, { element }] of this.#byIteration) {
       const kept = this.#kept.has(iteration);

@@ -1,21 +1,21 @@
 import type { RuntimeEvent } from "#core/protocol";
 import { type Child, h, keyedList } from "./dom.ts";
 import { duration, empty, pill } from "./parts.ts";
-import { type Step, type Turn, Turns } from "./turns.ts";
+import { type TimelineStep, type TimelineTurn, Turns } from "./turns.ts";
 
 const TICK_MS = 200;
 
-const tokensOf = ({ tokens }: Step): string => (tokens ? `${tokens.toLocaleString("en")} tokens` : "");
+const tokensOf = ({ tokens }: TimelineStep): string => (tokens ? `${tokens.toLocaleString("en")} tokens` : "");
 
 /** When the turn and all under it ended; now, if something still runs. */
-function endOf(step: Step | Turn): number {
+function endOf(step: TimelineStep | TimelineTurn): number {
   return Math.max(step.end ?? Date.now(), ...("steps" in step ? step.steps.map(endOf) : []));
 }
 
-const sizeOf = (step: Step | Turn): number =>
+const sizeOf = (step: TimelineStep | TimelineTurn): number =>
   1 + ("steps" in step ? step.steps.reduce((sum, inner) => sum + sizeOf(inner), 0) : 0);
 
-function row(step: Step | Turn, root: Turn, depth: number): Child {
+function row(step: TimelineStep | TimelineTurn, root: TimelineTurn, depth: number): Child {
   const span = Math.max(endOf(root) - root.start, 1);
   const took = (step.end ?? Date.now()) - step.start;
   const bar = h("i");
@@ -35,7 +35,7 @@ function row(step: Step | Turn, root: Turn, depth: number): Child {
   ];
 }
 
-function card(turn: Turn): HTMLElement {
+function card(turn: TimelineTurn): HTMLElement {
   const figures = [turn.id, duration((turn.end ?? Date.now()) - turn.start), tokensOf(turn)]
     .filter(Boolean)
     .join(" · ");
@@ -63,7 +63,11 @@ export function timeline(signal: AbortSignal): { element: HTMLElement; add(event
   const list = h("div.stack");
   const none = empty("No turns yet", "Model calls, tools and SubTurns of the last 24 hours appear here as they run.");
   // A turn that runs has a new key at each tick, and a finished one keeps its element.
-  const update = keyedList<Turn>(list, (turn) => `${turn.id} ${endOf(turn)} ${sizeOf(turn)} ${turn.tokens}`, card);
+  const update = keyedList<TimelineTurn>(
+    list,
+    (turn) => `${turn.id} ${endOf(turn)} ${sizeOf(turn)} ${turn.tokens}`,
+    card,
+  );
   const ticker = setInterval(() => {
     none.hidden = turns.roots.length > 0;
     update(turns.roots.toReversed());

@@ -3,7 +3,7 @@ import type { RuntimeEvent, Usage } from "#core/protocol";
 
 const TURNS_KEPT = 30;
 
-export interface Step {
+export interface TimelineStep {
   kind: "model" | "tool" | "note" | "turn";
   label: string;
   detail: string;
@@ -13,19 +13,19 @@ export interface Step {
   tokens?: number;
 }
 
-export interface Turn extends Step {
+export interface TimelineTurn extends TimelineStep {
   id: string;
   status: string;
   /** SubTurns are among them. */
-  steps: (Step | Turn)[];
+  steps: (TimelineStep | TimelineTurn)[];
 }
 
 const totalOf = (usage: unknown): number | undefined => (usage as Usage | undefined)?.total_tokens;
 
 export class Turns {
   /** Oldest first. */
-  readonly roots: Turn[] = [];
-  readonly #byId = new Map<string, Turn>();
+  readonly roots: TimelineTurn[] = [];
+  readonly #byId = new Map<string, TimelineTurn>();
 
   add(event: RuntimeEvent): void {
     const { kind, payload, scope } = event;
@@ -34,7 +34,7 @@ export class Turns {
     const turn = this.#byId.get(scope.turn_id ?? "");
     if (!turn) return;
 
-    const open = (wanted: Step["kind"]): Step | undefined =>
+    const open = (wanted: TimelineStep["kind"]): TimelineStep | undefined =>
       turn.steps.findLast((step) => step.kind === wanted && step.end === undefined);
     const note = (label: string, detail: unknown, failed = false): void =>
       void turn.steps.push({ kind: "note", label, detail: String(detail ?? ""), start: at, end: at, failed });
@@ -80,14 +80,14 @@ export class Turns {
     const known = this.#byId.get(id);
     if (known) return void Object.assign(known, detail && { detail });
 
-    const turn: Turn = { kind: "turn", id, label: id, detail, start, status: "running", steps: [] };
+    const turn: TimelineTurn = { kind: "turn", id, label: id, detail, start, status: "running", steps: [] };
     this.#byId.set(id, turn);
     if (correlation.parent_turn_id) this.#byId.get(correlation.parent_turn_id)?.steps.push(turn);
     else if (this.roots.push(turn) > TURNS_KEPT) this.#byId.delete(this.roots.shift()?.id ?? "");
   }
 }
 
-function close(turn: Turn, end: number, { Status, Usage }: RuntimeEvent["payload"]): void {
+function close(turn: TimelineTurn, end: number, { Status, Usage }: RuntimeEvent["payload"]): void {
   turn.tokens = totalOf(Usage) ?? turn.tokens;
   if (turn.end !== undefined) return;
   Object.assign(turn, { end, status: String(Status), failed: Status !== "completed" });

@@ -14,7 +14,7 @@ import { RateLimiter } from "#infra/redis";
 import { MediaStore } from "#infra/storage";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Runtime } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import { Pressure } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 import { type Arrival, type Sender, sendRefusal } from "./refusal.ts";
@@ -190,8 +190,8 @@ export class Admission {
     }
     if (rate === 0) return;
     const bucket = `sender:${sha256(`${channel}:${sender_id || chat_id}`).slice(0, 24)}`;
-    const waitMs = await persist(this.#runtime.log, "count a message", () =>
-      this.#limiter.admit(bucket, rate, position),
+    const waitMs = await retryTransient(this.#runtime.log, "count a message", () =>
+      this.#limiter.tryCount(bucket, rate, position),
     );
     if (waitMs > 0) {
       throw new KrillError(
@@ -220,7 +220,7 @@ export class Admission {
           );
     observeRefusal(error.code);
     log.warn({ channel: arrival.channel, code: error.code, reason: error.message }, "refused a message");
-    await persist(log, "publish a refusal", () => sendRefusal(bus, arrival, error, sender));
+    await retryTransient(log, "publish a refusal", () => sendRefusal(bus, arrival, error, sender));
   }
 }
 

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { CONTROL_VERBS, type ControlReply, type ControlRequest, type ControlVerb, KrillError } from "#core/protocol";
 import { sessionToken } from "#core/routing";
-import { isActive, isParked, isQueued, isSubTurn, type MailboxItem, needsAnswer, parseJournal } from "#core/turn";
+import { isActive, isParked, isQueued, isSubTurn, type MailboxItem, needsAnswer, parseState } from "#core/turn";
 import { readMissed } from "#infra/nats";
 import { MediaStore } from "#infra/storage";
 import type { SendOptions } from "#runtime/actors";
@@ -169,7 +169,7 @@ export class Control {
   async #askerOf(approvalId: string, session: FoundSession): Promise<string> {
     const [named = ""] = approvalId.split(".");
     if (!isSubTurn(named)) return session.actor;
-    const root = parseJournal((await this.#runtime.store.inspect(named))?.journal).origin?.route.sessionKey;
+    const root = parseState((await this.#runtime.store.inspect(named))?.stateJson).origin?.route.sessionKey;
     return root && sessionToken(root) === session.actor ? named : session.actor;
   }
 }

@@ -14,13 +14,13 @@ import {
   type Origin,
   originOf,
   parseHistory,
-  parseJournal,
   parseMailbox,
+  parseState,
   type SessionState,
 } from "#core/turn";
 import { decodeExtras } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 
 /** Covers the time until an alias is in the archive's index, which remembers it for good. */
 const ALIAS_CLAIM_SEC = 86_400;
@@ -102,8 +102,8 @@ export class SessionDirectory {
     const key = await this.#resolve(given);
     const actor = sessionToken(key);
     const { store, log } = this.#runtime;
-    const held = await persist(log, "read a session", () => store.inspect(actor, { history }));
-    const state = parseJournal(held?.journal);
+    const held = await retryTransient(log, "read a session", () => store.inspect(actor, { history }));
+    const state = parseState(held?.stateJson);
     const mailbox = parseMailbox(held?.mailbox ?? []).filter((item) => item !== undefined);
     if (held && state.origin) {
       const owner = held.owner || state.origin.context.channel;
@@ -156,8 +156,9 @@ export class SessionDirectory {
     const { redis, log } = this.#runtime;
     const key = `krill:alias:${sha256(alias)}`;
     return (
-      (await persist(log, "claim an alias", () => redis.set(key, channel, "EX", ALIAS_CLAIM_SEC, "NX", "GET"))) ??
-      channel
+      (await retryTransient(log, "claim an alias", () =>
+        redis.set(key, channel, "EX", ALIAS_CLAIM_SEC, "NX", "GET"),
+      )) ?? channel
     );
   }
 }

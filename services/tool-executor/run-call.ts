@@ -5,7 +5,7 @@ import { sessionToken } from "#core/routing";
 import { asRoot, OUTCOME_UNKNOWN, ToolJob } from "#core/turn";
 import type { HeldJob } from "#infra/redis";
 import type { Runtime } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import { SubTurnRequests } from "./subturn-requests.ts";
 import { runTool, type ToolServices } from "./tool-services.ts";
 
@@ -25,7 +25,7 @@ export async function runCall(runtime: Runtime, services: ToolServices, job: Hel
   const answer = (result: ToolResult, durationMs = 0): Promise<unknown> =>
     mailboxes.deliver(actor, { kind: "tool_result", call, result, durationMs }, { answers: call });
 
-  const start = await persist(log, "start a tool", () => store.startCall(actor, call));
+  const start = await retryTransient(log, "start a tool", () => store.startCall(actor, call));
   if (start.name === "not_awaited") {
     await mailboxes.wake(actor, start);
     if (background) await reportLate(runtime, job.data, toolError(OUTCOME_UNKNOWN));
@@ -39,7 +39,7 @@ export async function runCall(runtime: Runtime, services: ToolServices, job: Hel
 
   const began = performance.now();
   const { later, ...result } = await runWatched(runtime, services, job);
-  if (later) await persist(log, "note background work", () => job.update({ ...job.data, background: true }));
+  if (later) await retryTransient(log, "note background work", () => job.update({ ...job.data, background: true }));
   await answer(result, performance.now() - began);
   if (!later) return;
   job.freeSlot();

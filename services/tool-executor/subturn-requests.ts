@@ -4,7 +4,7 @@ import type { ToolJob } from "#core/turn";
 import type { HeldJob } from "#infra/redis";
 import { findSpawnAnswer } from "#runtime/actors";
 import { type Runtime, Wakeup } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 
 const LOOK_MS = 1000;
 
@@ -31,7 +31,7 @@ export class SubTurnRequests {
     this.#job.freeSlot();
     const request = randomUUID();
     const asking = this.#asked.then(async () => {
-      const number = await persist(log, "number a SubTurn", () => counters.subTurn());
+      const number = await retryTransient(log, "number a SubTurn", () => counters.subTurn());
       return mailboxes.deliver(actor, { kind: "spawn", call, request, number, config }, { id: request });
     });
     this.#asked = asking;
@@ -42,7 +42,9 @@ export class SubTurnRequests {
       if ((await asking) === "unknown")
         return toolError("SubTurn failed: the turn that asked for it has ended [no_turn]");
       while (!overdue.aborted) {
-        const result = await persist(log, "read a SubTurn's result", () => findSpawnAnswer(this.#runtime, request));
+        const result = await retryTransient(log, "read a SubTurn's result", () =>
+          findSpawnAnswer(this.#runtime, request),
+        );
         if (result) return result;
         await wakeup.wait(LOOK_MS);
       }

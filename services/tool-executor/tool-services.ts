@@ -8,7 +8,7 @@ import { MediaStore } from "#infra/storage";
 import { observeTool } from "#infra/telemetry";
 import { HEARTBEAT_MS, publishCatalog } from "#runtime/fleet";
 import type { Runtime } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 
 export interface ToolServices {
   settings: Settings;
@@ -26,7 +26,7 @@ export async function openToolServices(runtime: Runtime, settings: Settings): Pr
   const onChange = (): void => void announce(true).catch(() => {});
   const toolbox = await Toolbox.open({ settings, launcher, media: new MediaStore(settings), log, onChange });
 
-  await persist(log, "publish the tool catalogue", () => announce(true));
+  await retryTransient(log, "publish the tool catalogue", () => announce(true));
   // Puts it back if Redis has lost it.
   const timer = setInterval(
     () => runtime.redis.status === "ready" && announce(false).catch(() => {}),

@@ -6,7 +6,7 @@ import { cpuMs } from "./usage.ts";
 
 export const TURNS_PER_SESSION = 10;
 /** Long enough for work that follows a turn, such as Krill's archive write, to be counted. */
-const SETTLE_MS = 1500;
+const COOL_DOWN_MS = 1500;
 const TOGETHER = 64;
 const WARM_UP_SEC = 30;
 const ROUND_SEC = 8;
@@ -60,7 +60,7 @@ export async function measure(
   const before = Object.fromEntries(cpuByRole());
   system.runner.send({ name, sessions, turns, concurrency, pauseMs });
   const { latencies, seconds } = await nextMessage(system.runner);
-  await sleep(SETTLE_MS);
+  await sleep(COOL_DOWN_MS);
   const shares = cpuByRole().map(([role, ms]) => [role, (ms - before[role]) / latencies.length] as const);
   return {
     p50: median(latencies),

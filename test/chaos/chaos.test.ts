@@ -31,7 +31,7 @@ describe("under chaos", { timeout: 180_000 }, () => {
     // A fault exposes the mutant only if it strikes in the middle of the right step, so a miss is tried again.
     let cases: string[] = [];
     for (let seed = 1; seed <= 4 && cases.length === 0; seed++) {
-      const options = { seed, bin, services, messages: 120, faults: 1, kinds: [kind], settleMs: 0 };
+      const options = { seed, bin, services, messages: 120, faults: 1, kinds: [kind], quietMs: 0 };
       cases = (await runChaos({ ...options, patienceMs: 8000 })).violations[violation];
     }
     expect(cases).not.toEqual([]);

@@ -19,7 +19,7 @@ export interface TrialOptions extends Pick<StackOptions, "services" | "urls" | "
   /** How long nothing may move before what is left counts as lost or stuck. */
   patienceMs?: number;
   /** How long Redis gets to empty afterwards. Default: `patienceMs`. */
-  settleMs?: number;
+  quietMs?: number;
   /** Runs when the brokers are up, and starts the services if `services` did not. */
   prepare?: Fault;
   /** Runs after the verdict, before the stack is closed. */
@@ -41,7 +41,7 @@ export function trialConfig(krill: object = {}) {
 
 /** Puts a deployment under load, does the faults to it, lets it settle, and checks what came of it. */
 export async function runTrial(options: TrialOptions) {
-  const { seed, messages, faults, people = 16, patienceMs = 40_000, settleMs = patienceMs } = options;
+  const { seed, messages, faults, people = 16, patienceMs = 40_000, quietMs = patienceMs } = options;
   const model = planFollower(seed);
   const stack = await Stack.start({
     ...options,
@@ -71,9 +71,7 @@ export async function runTrial(options: TrialOptions) {
     await loaded;
     const seconds = (Date.now() - began) / 1000;
 
-    await until("Redis to empty", async () => (await transientKeys(stack.redis)).length === 0, settleMs).catch(
-      () => {},
-    );
+    await until("Redis to empty", async () => (await transientKeys(stack.redis)).length === 0, quietMs).catch(() => {});
     const leftovers = await Promise.all(
       (await transientKeys(stack.redis)).map(async (key) => ({
         key,

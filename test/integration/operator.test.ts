@@ -106,7 +106,7 @@ describe("krill sessions", () => {
     const chat = stack.chat(echo);
     const [actor, epoch, queue] = [await chat.key(), "hold-1", "turns-0"];
     await new Queues(stack.redis).add(queue, `${actor}-${epoch}`, { actor, epoch }, { delay: 300 });
-    expect(await new ActorStore(stack.redis).suspend(actor, { epoch, queue, journal: "" })).toBe("suspended");
+    expect(await new ActorStore(stack.redis).suspend(actor, { epoch, queue, stateJson: "" })).toBe("suspended");
 
     expect((await chat.ask("still there?")).content).toBe("echo still there?");
   });

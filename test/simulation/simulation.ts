@@ -3,7 +3,7 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import type { Settings } from "#core/config";
 import { route } from "#core/routing";
-import { isActive, type MailboxItem, type Origin, parseJournal } from "#core/turn";
+import { isActive, type MailboxItem, type Origin, parseState } from "#core/turn";
 import { QUEUES, type RedisClient } from "#infra/redis";
 import { silentLogger as log } from "#infra/telemetry";
 import { ActorStore, Archives, Mailboxes } from "#runtime/actors";
@@ -90,7 +90,7 @@ export class Simulation {
   async rest() {
     const { history } = await until("the session to come to rest", async () => {
       const held = await this.store.inspect(this.actor, { history: true });
-      const { turn, children } = parseJournal(held?.journal ?? "");
+      const { turn, children } = parseState(held?.stateJson ?? "");
       return held?.mailbox.length === 0 && !turn && !children.some(isActive) && !this.busy ? held : undefined;
     });
     return history.map((line) => JSON.parse(line));

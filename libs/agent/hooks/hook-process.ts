@@ -1,7 +1,7 @@
 import type { Child, Exit } from "#infra/sandbox";
 import type { Logger } from "#infra/telemetry";
 import { readLines } from "./lines.ts";
-import { encode, hookFailed, parseReply, type Reply, type Rpc, resultOf } from "./rpc.ts";
+import { encode, hookFailed, parseReply, type Rpc, type RpcReply, resultOf } from "./rpc.ts";
 
 const MIB = 1024 * 1024;
 /** Room for a result that carries an image of the largest default size as a data URL. */
@@ -17,7 +17,7 @@ const EXIT_GRACE_MS = 2000;
 export class HookProcess implements Rpc {
   /** Resolves, with the cause in words, once the process is gone. */
   readonly ended: Promise<string>;
-  readonly #pending = new Map<unknown, (reply: Reply | Error) => void>();
+  readonly #pending = new Map<unknown, (reply: RpcReply | Error) => void>();
   #nextId = 1;
   #cause: string | undefined;
   #stderrTail = "";
@@ -34,7 +34,7 @@ export class HookProcess implements Rpc {
     });
     this.ended = child.exited.then((exit) => {
       this.#cause = describeExit(exit);
-      for (const settle of this.#pending.values()) settle(hookFailed(this.#cause));
+      for (const finish of this.#pending.values()) finish(hookFailed(this.#cause));
       return this.#cause;
     });
   }
@@ -46,9 +46,9 @@ export class HookProcess implements Rpc {
   async call(method: string, params: unknown, signal: AbortSignal): Promise<unknown> {
     const id = this.#nextId++;
     this.#send(encode(method, params, id), REQUEST_BACKLOG);
-    const reply = await new Promise<Reply | Error>((settle) => {
-      this.#pending.set(id, settle);
-      signal.addEventListener("abort", () => settle(signal.reason), { once: true });
+    const reply = await new Promise<RpcReply | Error>((finish) => {
+      this.#pending.set(id, finish);
+      signal.addEventListener("abort", () => finish(signal.reason), { once: true });
     });
     this.#pending.delete(id);
     if (reply instanceof Error) throw reply;
@@ -76,8 +76,8 @@ export class HookProcess implements Rpc {
 
   #receive(line: string): void {
     const reply = parseReply(line);
-    const settle = this.#pending.get(reply?.id);
-    if (reply && settle) settle(reply);
+    const finish = this.#pending.get(reply?.id);
+    if (reply && finish) finish(reply);
     else this.#logNoise(line, "hook printed a line that answers no waiting request");
   }
 

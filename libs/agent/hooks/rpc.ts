@@ -8,7 +8,7 @@ export interface Rpc {
   close(): Promise<void>;
 }
 
-export interface Reply {
+export interface RpcReply {
   id?: unknown;
   result?: unknown;
   error?: unknown;
@@ -25,7 +25,7 @@ export function encode(method: string, params: unknown, id?: number): string {
 }
 
 /** Nothing if the text is not a reply. */
-export function parseReply(text: string): Reply | undefined {
+export function parseReply(text: string): RpcReply | undefined {
   try {
     const reply = foldFields(JSON.parse(text.trim()));
     return isObject(reply) && !("method" in reply) ? reply : undefined;
@@ -34,7 +34,7 @@ export function parseReply(text: string): Reply | undefined {
   }
 }
 
-export function resultOf({ result, error }: Reply): unknown {
+export function resultOf({ result, error }: RpcReply): unknown {
   if (error === undefined || error === null) return result;
   throw hookFailed(`it answered with an error: ${JSON.stringify(error).slice(0, 500)}`);
 }

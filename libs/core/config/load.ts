@@ -4,7 +4,7 @@ import { isObject, KrillError, keyPath } from "#core/protocol";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";
 import { applyModelVariables } from "./model-variables.ts";
-import { type Places, settleLimits, settlePaths } from "./normalize.ts";
+import { deriveLimits, type Places, resolvePaths } from "./normalize.ts";
 import { CONFIG_VERSION, type Config, ConfigFile, configJsonSchema } from "./schema.ts";
 import { applyModelKeys, collectSecrets, SecretReader } from "./secrets.ts";
 import type { Tree } from "./tree.ts";
@@ -72,11 +72,11 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
   const warnings = [
     ...document.warnings,
     ...unknownKeys(file, schema).map(({ path, message }) => `${document.locate(path)}: ${message}`),
-    ...settleLimits(config),
+    ...deriveLimits(config),
     ...applyModelKeys(config, security, reader),
   ];
   applyModelVariables(config, env);
-  settlePaths(config, places);
+  resolvePaths(config, places);
   warnings.push(...ineffectiveSettings(config, file));
 
   const secrets = collectSecrets(config, security, reader, env);

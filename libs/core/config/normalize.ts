@@ -10,8 +10,8 @@ export interface Places {
   env: Env;
 }
 
-/** Settles the values that depend on other values. Returns warnings. */
-export function settleLimits({ agents }: Config): string[] {
+/** Derives the values that depend on other values. Returns warnings. */
+export function deriveLimits({ agents }: Config): string[] {
   for (const agent of agents.list) agent.id = normalizeAgentId(agent.id);
   const { defaults } = agents;
   const { max_tokens: asked, context_window: window } = defaults;
@@ -23,7 +23,7 @@ export function settleLimits({ agents }: Config): string[] {
   ];
 }
 
-export function settlePaths(config: Config, { home, dir, env }: Places): void {
+export function resolvePaths(config: Config, { home, dir, env }: Places): void {
   const expand = (path: string): string => expandHome(path, env);
   const absolute = (path: string, from = dir): string => path && resolve(from, expand(path));
   const { agents, hooks, krill } = config;

@@ -10,7 +10,7 @@ const CLOCK_TICK_MS = 20;
 
 interface Entry {
   stats: Stats;
-  settled: boolean;
+  stable: boolean;
   value: unknown;
 }
 
@@ -45,12 +45,12 @@ export class FileCache {
     const stats = this.#attempt(path, () => statSync(path, { throwIfNoEntry: false }));
     if (!stats) return undefined;
     const known = this.#entries.get(path);
-    if (known?.settled && isSame(known.stats, stats)) return known.value as T | undefined;
+    if (known?.stable && isSame(known.stats, stats)) return known.value as T | undefined;
 
-    const settled = Math.abs(Date.now() - stats.ctimeMs) > CLOCK_TICK_MS;
+    const stable = Math.abs(Date.now() - stats.ctimeMs) > CLOCK_TICK_MS;
     const value = this.#attempt(path, () => load(stats));
     if (this.#entries.size >= MOST_ENTRIES) this.#entries.clear();
-    this.#entries.set(path, { stats, settled, value });
+    this.#entries.set(path, { stats, stable, value });
     return value;
   }
 

@@ -5,20 +5,20 @@ import { isExplicitKey, knownAgent, signature } from "./keys.ts";
 type Dimension = (typeof DIMENSIONS)[number];
 
 /** A message's origin in the normal form that rules and keys compare. An absent dimension is "". */
-type Origin = Record<Dimension | "channel" | "account", string> & { mentioned: boolean };
+type RouteFields = Record<Dimension | "channel" | "account", string> & { mentioned: boolean };
 
 /** Picks the agent and the session of a message. */
 export function route(config: Config, context: InboundContext, sessionKey = ""): Route {
-  const origin = originOf(context, config.session.identity_links);
-  const rule = config.agents.dispatch.rules.find(({ when }) => matches(when, origin));
+  const fields = routeFieldsOf(context, config.session.identity_links);
+  const rule = config.agents.dispatch.rules.find(({ when }) => matches(when, fields));
   const agentId = knownAgent(config, rule?.agent ?? "");
   const named = rule?.session_dimensions.length ? rule.session_dimensions : config.session.dimensions;
   const dimensions = [...new Set(named.map(norm))].filter(isDimension);
-  const scope = scopeOf(agentId, origin, dimensions, norm(context.topic_id));
+  const scope = scopeOf(agentId, fields, dimensions, norm(context.topic_id));
 
   const given = sessionKey.trim();
   const key = isExplicitKey(given) ? given : hashedKey(signature(scope));
-  const aliases = new Set([...legacyKeys(scope, context, origin.sender), given]);
+  const aliases = new Set([...legacyKeys(scope, context, fields.sender), given]);
   return {
     agentId,
     sessionKey: key,
@@ -51,7 +51,7 @@ function isDimension(name: string): name is Dimension {
   return DIMENSIONS.some((dimension) => dimension === name);
 }
 
-function originOf(context: InboundContext, links: Record<string, string[]>): Origin {
+function routeFieldsOf(context: InboundContext, links: Record<string, string[]>): RouteFields {
   const typed = (type: string, id?: string): string => norm(id) && `${type}:${norm(id)}`;
   const channel = norm(context.channel);
   return {
@@ -74,23 +74,23 @@ function linkedSender(sender: string, channel: string, links: Record<string, str
   return link ? norm(link[0]) : sender;
 }
 
-function matches(when: DispatchRule["when"], origin: Origin): boolean {
+function matches(when: DispatchRule["when"], fields: RouteFields): boolean {
   const selectors = (["channel", ...DIMENSIONS] as const).filter((name) => norm(when[name]));
   if (selectors.length === 0 && !norm(when.account) && when.mentioned === undefined) return false;
   return (
-    selectors.every((name) => norm(when[name]) === origin[name]) &&
-    normalizeId(when.account ?? "", "default") === origin.account &&
-    (when.mentioned ?? origin.mentioned) === origin.mentioned
+    selectors.every((name) => norm(when[name]) === fields[name]) &&
+    normalizeId(when.account ?? "", "default") === fields.account &&
+    (when.mentioned ?? fields.mentioned) === fields.mentioned
   );
 }
 
-function scopeOf(agentId: string, origin: Origin, policy: Dimension[], topicId: string): SessionScope {
-  const dimensions = policy.filter((dimension) => origin[dimension]);
-  const values = Object.fromEntries(dimensions.map((dimension) => [dimension, origin[dimension]]));
+function scopeOf(agentId: string, fields: RouteFields, policy: Dimension[], topicId: string): SessionScope {
+  const dimensions = policy.filter((dimension) => fields[dimension]);
+  const values = Object.fromEntries(dimensions.map((dimension) => [dimension, fields[dimension]]));
   // The topics of a Telegram forum share one chat id, yet are separate conversations.
-  if (origin.channel === "telegram" && topicId && values.chat && !values.topic) values.chat += `/${topicId}`;
-  const channel = origin.channel || "unknown";
-  return { version: 1, agent_id: agentId, channel, account: origin.account, dimensions, values };
+  if (fields.channel === "telegram" && topicId && values.chat && !values.topic) values.chat += `/${topicId}`;
+  const channel = fields.channel || "unknown";
+  return { version: 1, agent_id: agentId, channel, account: fields.account, dimensions, values };
 }
 
 /** The keys under which older PicoClaw builds may have stored this conversation. */

@@ -20,7 +20,7 @@ export interface TurnOptions {
   lightModel?: string;
 }
 
-/** How much of the user's message the journal keeps for `turn.end`. */
+/** How much of the user's message the state keeps for `turn.end`. */
 const USER_MESSAGE_KEPT = 4000;
 
 const bytes = (text: string): number => Buffer.byteLength(text);

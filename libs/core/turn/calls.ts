@@ -50,7 +50,7 @@ export function denyCall(
   skipCall(session, tool, `Tool execution denied by ${by}${reason ? `: ${reason}` : ""}`);
 }
 
-/** Clears the call to run, or first asks a person. The journal keeps the call that they are shown. */
+/** Clears the call to run, or first asks a person. The state keeps the call that they are shown. */
 export function clearCall(session: Session, invocation: Invocation): void {
   const { tools, timeout_sec } = session.config.krill.approval;
   const name = invocation.tool.toLowerCase();
@@ -110,14 +110,14 @@ export function recordResult(session: Session, invocation: Invocation, result: T
 }
 
 /** A result after its hooks, with its media in the store and named in `for_llm`. */
-export interface SettledResult {
+export interface ReviewedResult {
   result: ToolResult;
   attachments: Attachment[];
 }
 
-export function settleCall(session: Session, { result, attachments }: SettledResult): void {
+export function finishCall(session: Session, { result, attachments }: ReviewedResult): void {
   const { turn, batch } = session;
-  if (batch.stage.kind !== "ran") throw new Error(`${session.actor} has no result to settle`);
+  if (batch.stage.kind !== "ran") throw new Error(`${session.actor} has no result to finish with`);
   const { invocation, durationMs, byHook } = batch.stage;
   const forLlm = session.env.redact(result.for_llm);
   const forUser = result.silent ? "" : session.env.redact(result.for_user ?? "");

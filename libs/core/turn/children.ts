@@ -5,7 +5,7 @@ import { queueFollowUp } from "./follow-up.ts";
 import { type ChildOutcome, type Signal, subTurnId, type Task } from "./mailbox-items.ts";
 import { say } from "./say.ts";
 import type { Session } from "./session.ts";
-import { childTokenLimit, type Failure } from "./spending.ts";
+import { childTokenLimit, type TurnFailure } from "./spending.ts";
 import { type Child, isActive } from "./state.ts";
 
 const RESULT_BUFFER = 16;
@@ -18,7 +18,7 @@ export interface SpawnRequest {
   label?: string;
 }
 
-function spawnProblem(session: Session, config: SubTurnConfig): Failure | undefined {
+function spawnProblem(session: Session, config: SubTurnConfig): TurnFailure | undefined {
   const { max_depth } = session.config.agents.defaults.subturn;
   if ((session.state.task?.depth ?? 0) >= max_depth) {
     const message = `sub-turn depth limit exceeded (${max_depth}). Do the work in this turn, or raise subturn.max_depth.`;
@@ -35,7 +35,7 @@ function spawnProblem(session: Session, config: SubTurnConfig): Failure | undefi
 }
 
 /** Starts a SubTurn, or queues it until one of the turn's others ends. Returns why not, if it cannot. */
-export function spawn(session: Session, { number, config, waiter, label = "" }: SpawnRequest): Failure | undefined {
+export function spawn(session: Session, { number, config, waiter, label = "" }: SpawnRequest): TurnFailure | undefined {
   const problem = spawnProblem(session, config);
   if (problem) return problem;
 

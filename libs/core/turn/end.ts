@@ -8,15 +8,15 @@ import { continueQueued } from "./mailbox.ts";
 import { type ChildOutcome, needsAnswer, type Queued, sameChat } from "./mailbox-items.ts";
 import { refuse, reply, replyError, turnAddressee } from "./say.ts";
 import type { Session } from "./session.ts";
-import type { Failure } from "./spending.ts";
+import type { TurnFailure } from "./spending.ts";
 import { isActive } from "./state.ts";
 
 export type TurnOutcome =
   | { status: "completed"; content: string }
-  | ({ status: "error"; rollBack?: boolean } & Failure)
-  | ({ status: "aborted" } & Failure);
+  | ({ status: "error"; rollBack?: boolean } & TurnFailure)
+  | ({ status: "aborted" } & TurnFailure);
 
-export const ABORTED: Failure = { code: "aborted", message: "The turn was stopped. Send a new message to go on." };
+export const ABORTED: TurnFailure = { code: "aborted", message: "The turn was stopped. Send a new message to go on." };
 
 export function keepsHistory(session: Session): boolean {
   return session.config.agents.defaults.turn_profile.history.mode !== "off";
@@ -46,7 +46,7 @@ export function endTurn(session: Session, outcome: TurnOutcome): void {
 }
 
 /** Stops the open turn, every SubTurn, and the `queued` messages. Returns whether there was anything to stop. */
-export function abort(session: Session, queued: readonly Queued[], failure: Failure = ABORTED): boolean {
+export function abort(session: Session, queued: readonly Queued[], failure: TurnFailure = ABORTED): boolean {
   const { turn, children, preferences } = session.state;
   const busy = turn !== undefined || queued.length > 0 || children.some(isActive);
   preferences.armedSkill = undefined;

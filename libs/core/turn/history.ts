@@ -16,24 +16,24 @@ export function isWithheld({ withheld = [] }: Preferences, seq: number): boolean
 export function earlierContext(session: Session): { messages: ChatMessage[]; summary: string } {
   if (!keepsHistory(session)) return { messages: [], summary: "" };
   const { preferences, turn, summary } = session.state;
-  const end = turn?.suspectFrom ?? session.settled;
+  const end = turn?.suspectFrom ?? session.finishedEnd;
   const messages = session.history.filter(
     (_, index) => session.skip + index < end && !isWithheld(preferences, session.skip + index),
   );
   const { withheldSummary } = preferences;
   const hidesSummary = end === EVERYTHING || (withheldSummary !== undefined && withheldSummary === sha256(summary));
-  const hasGap = hidesSummary || messages.length < session.settled - session.skip;
+  const hasGap = hidesSummary || messages.length < session.finishedEnd - session.skip;
   return { messages, summary: [!hidesSummary && summary, hasGap && WITHHELD_NOTE].filter(Boolean).join("\n") };
 }
 
 export function turnMessages(session: Session): ChatMessage[] {
-  return session.history.slice(session.settled - session.skip);
+  return session.history.slice(session.finishedEnd - session.skip);
 }
 
 /** Drops the older half of the Turns, never any of the open one. Returns whether it could. */
 export function compress(session: Session, reason: "proactive_budget" | "llm_retry"): boolean {
   if (!keepsHistory(session)) return false;
-  const drop = Math.min(planCompression([...session.history])?.drop ?? 0, session.settled - session.skip);
+  const drop = Math.min(planCompression([...session.history])?.drop ?? 0, session.finishedEnd - session.skip);
   if (drop === 0) return false;
   session.forget(session.skip + drop);
   session.state.summary = compressionNote(session.state.summary, drop);

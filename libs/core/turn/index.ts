@@ -16,7 +16,7 @@ export { acceptReply, conclude, pendingPrompt, recordReply } from "./reply.ts";
 export { type Addressee, envelope, refuse, reply, replyError, say, senderOf } from "./say.ts";
 export { type Draft, Session, type TurnEnvironment } from "./session.ts";
 export { announceSteering, awaitsTimer, readSignal } from "./signals.ts";
-export { exhaustedLimit, type Failure, spend } from "./spending.ts";
+export { exhaustedLimit, spend, type TurnFailure } from "./spending.ts";
 export * from "./state.ts";
 export * from "./step.ts";
 export * from "./stored.ts";

@@ -29,7 +29,7 @@ export function pendingPrompt({ interrupt, correction }: Turn, terminal: boolean
   );
 }
 
-/** Journals a finished model call, so that a crash never repeats it. */
+/** Stores a finished model call, so that a crash never repeats it. */
 export function recordReply(session: Session, replied: Replied): void {
   const { turn } = session;
   if (replied.reply.usage) spend(session, replied.reply.usage, turn.id);

@@ -14,7 +14,7 @@ export interface TurnEnvironment {
   redact(text: string): string;
 }
 
-/** What the steps since the last commit changed, besides the journal. */
+/** What the steps since the last commit changed, besides the state. */
 export interface Draft {
   appended: ChatMessage[];
   /** Drop stored messages from this sequence number on, before appending. */
@@ -57,7 +57,7 @@ export class Session {
   #history: readonly ChatMessage[];
   #skip: number;
   /** The format and the state as of the last commit. */
-  #committed: { format: number; journal: string };
+  #committed: { format: number; stateJson: string };
   /** The mailbox as of the last commit, with gaps for the items that this build cannot read. */
   #stored: (MailboxItem | undefined)[] = [];
   #mailbox: readonly MailboxItem[] = [];
@@ -68,7 +68,7 @@ export class Session {
     this.#history = history;
     this.#skip = skip;
     this.env = env;
-    this.#committed = { format: this.format, journal: JSON.stringify(state) };
+    this.#committed = { format: this.format, stateJson: JSON.stringify(state) };
   }
 
   /** The visible messages. The first has sequence number `skip`. */
@@ -85,7 +85,7 @@ export class Session {
   }
 
   /** The end of the finished turns. */
-  get settled(): number {
+  get finishedEnd(): number {
     return this.state.turn?.start ?? this.end;
   }
 
@@ -174,13 +174,13 @@ export class Session {
    * All that has changed since the last call, or undefined if nothing has. It is found by comparing, so a transition
    * has nothing to declare and cannot forget to.
    */
-  takeDraft(): (Draft & { journal: string }) | undefined {
+  takeDraft(): (Draft & { stateJson: string }) | undefined {
     const { draft, format } = this;
-    const journal = JSON.stringify(this.state);
-    if (isDeepStrictEqual([{ format, journal }, draft], [this.#committed, emptyDraft()])) return undefined;
-    this.#committed = { format, journal };
+    const stateJson = JSON.stringify(this.state);
+    if (isDeepStrictEqual([{ format, stateJson }, draft], [this.#committed, emptyDraft()])) return undefined;
+    this.#committed = { format, stateJson };
     this.draft = emptyDraft();
     this.#stored = this.#stored.filter((item) => !item || this.#mailbox.includes(item));
-    return { ...draft, journal };
+    return { ...draft, stateJson };
   }
 }

@@ -1,12 +1,12 @@
 import { addUsage, totalTokens, type Usage } from "#core/protocol";
 import type { Session } from "./session.ts";
 
-export interface Failure {
+export interface TurnFailure {
   code: string;
   message: string;
 }
 
-interface Allowance extends Failure {
+interface Allowance extends TurnFailure {
   left: number;
 }
 
@@ -51,7 +51,7 @@ function allowances(session: Session): Allowance[] {
   return all;
 }
 
-export function exhaustedLimit(session: Session): Failure | undefined {
+export function exhaustedLimit(session: Session): TurnFailure | undefined {
   return allowances(session).find(({ left }) => left <= 0);
 }
 

@@ -137,7 +137,7 @@ export const Preferences = z.object({
 });
 export type Preferences = z.infer<typeof Preferences>;
 
-/** The journal: everything about an actor except its history and its mailbox. */
+/** The state: everything about an actor except its history and its mailbox. */
 export const SessionState = z.object({
   key: z.string(),
   /** Whose archive holds it. Unset until it is loaded from there. */

@@ -26,10 +26,10 @@ export type Step =
   | { kind: "approve_call"; invocation: Invocation }
   | { kind: "start_call"; invocation: Invocation }
   | { kind: "await_tool" }
-  | { kind: "settle_call"; stage: Extract<CallStage, { kind: "ran" }> }
+  | { kind: "finish_call"; stage: Extract<CallStage, { kind: "ran" }> }
   | { kind: "rest"; as: "idle" | "waiting" | "gone" };
 
-/** The whole control flow of an actor. It reads only what is journalled, so any worker picks the same step. */
+/** The whole control flow of an actor. It reads only what is committed, so any worker picks the same step. */
 export function nextStep(session: Session): Step {
   const { homeAgent, turn, children } = session.state;
   if (homeAgent === undefined && !session.isSubTurn && session.mailbox.length > 0) return { kind: "load" };
@@ -94,6 +94,6 @@ function nextCallStep(turn: Turn, { stage, calls }: Batch): Step {
     case "child":
       return { kind: "rest", as: "waiting" };
     case "ran":
-      return { kind: "settle_call", stage };
+      return { kind: "finish_call", stage };
   }
 }

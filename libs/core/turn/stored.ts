@@ -13,8 +13,8 @@ export const MAILBOX_KINDS = [MessageItem, CommandItem, ...Signal.options].map((
 const Outbox = z.array(Effect);
 
 /** An actor that has committed nothing yet has a blank state. */
-export function parseJournal(journal: string | undefined): SessionState {
-  if (journal) return parseStored(SessionState, journal, "a session's state");
+export function parseState(stateJson: string | undefined): SessionState {
+  if (stateJson) return parseStored(SessionState, stateJson, "a session's state");
   return { key: "", summary: "", generation: 0, preferences: {}, children: [] };
 }
 

@@ -120,25 +120,25 @@ export class Consumer<Data> {
       inSlot = false;
     };
     const stillHeld = (): Promise<boolean> => job.extendLock(token, lockMs).then(Boolean, () => false);
-    let settled: Promise<unknown>;
+    let moved: Promise<unknown>;
     try {
       if (this.#closing) {
-        settled = job.moveToWait(token);
+        moved = job.moveToWait(token);
       } else if (job.name !== JOB_FORMAT) {
         throw new KrillError("format_too_new", `The job has format ${job.name}. Upgrade this worker to run it.`);
       } else {
         const data = checkStored(schema, job.data, "a job");
         await handle({ data, freeSlot, stillHeld, update: (next) => job.updateData(next) });
-        settled = job.moveToCompleted(undefined, token, false);
+        moved = job.moveToCompleted(undefined, token, false);
       }
     } catch (error) {
       const delay = Math.min(250 * 2 ** job.attemptsStarted, MAX_RETRY_DELAY_MS);
       log.error({ job: job.id, err: error, retry_in_ms: delay }, "a job failed and will be tried again");
-      settled = job.moveToDelayed(Date.now() + delay, token);
+      moved = job.moveToDelayed(Date.now() + delay, token);
     }
     freeSlot();
     // If this fails, the job stalls and runs again, which every handler tolerates.
-    await settled.catch((error) => log.debug({ job: job.id, cause: errorText(error) }, "could not settle a job"));
+    await moved.catch((error) => log.debug({ job: job.id, cause: errorText(error) }, "could not settle a job"));
   }
 
   #renewLocks(): void {

@@ -6,7 +6,7 @@ import type { Host } from "./host.ts";
 import { byDepth, coveringMount, type Mount } from "./mount-plan.ts";
 import { isInside } from "./paths.ts";
 
-interface Step {
+interface MountStep {
   target: string;
   args: string[];
 }
@@ -38,7 +38,7 @@ function foldersToMask(mount: Mount, all: Mount[], hidden: string[], host: Host)
     .filter(({ target }) => coveringMount(all, target) === mount);
 }
 
-function contentsOf(mask: Mount, hidden: string[], host: Host): Step[] {
+function contentsOf(mask: Mount, hidden: string[], host: Host): MountStep[] {
   const names = hidden.filter((path) => dirname(path) === mask.source).map((path) => basename(path));
   return host
     .entries(mask.source)
@@ -56,6 +56,6 @@ function isCopyOf(name: string, secret: string): boolean {
 }
 
 /** `-try` is for entries that may be deleted between listing and mounting. */
-function bind({ source, target, mode }: Mount, suffix: "" | "-try" = ""): Step {
+function bind({ source, target, mode }: Mount, suffix: "" | "-try" = ""): MountStep {
   return { target, args: [`--${mode === "ro" ? "ro-" : ""}bind${suffix}`, source, target] };
 }

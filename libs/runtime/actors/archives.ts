@@ -1,7 +1,7 @@
 import type { z } from "zod";
 import { type Config, listAgents, resolveAgent } from "#core/config";
 import { parseStored } from "#core/protocol";
-import { Origin, Preferences, parseHistory, parseJournal } from "#core/turn";
+import { Origin, Preferences, parseHistory, parseState } from "#core/turn";
 import { SessionFiles, type Snapshot } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import type { UnsavedHistory } from "./store.ts";
@@ -14,8 +14,8 @@ export interface Extras {
 }
 
 /** What the files should hold of a session in Redis. */
-export function snapshotOf({ journal, messages, first, skip, replace, owner }: UnsavedHistory): Snapshot {
-  const { summary, origin, preferences } = parseJournal(journal);
+export function snapshotOf({ stateJson, messages, first, skip, replace, owner }: UnsavedHistory): Snapshot {
+  const { summary, origin, preferences } = parseState(stateJson);
   const extras = {
     owner,
     preferences: JSON.stringify(preferences),

@@ -3,7 +3,7 @@ import { isSubTurn, type MailboxItem, originOf } from "#core/turn";
 import type { Nudges } from "#infra/nats";
 import { QUEUES, type Queues } from "#infra/redis";
 import type { Logger } from "#infra/telemetry";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import type { ActorStore, Delivery, DeliveryOptions, Outcome } from "./store.ts";
 
 export const ActivationJob = z.object({
@@ -38,7 +38,9 @@ export class Mailboxes {
     // An item can bring its actor into being only if it says which session that is.
     const create = item.kind === "task" || originOf(item) !== undefined;
     const delivery = { ...options, create, urgent, queue: urgent ? urgentQueue : this.queueOf(actor) };
-    const outcome = await persist(log, "deliver a letter", () => store.deliver(actor, JSON.stringify(item), delivery));
+    const outcome = await retryTransient(log, "deliver a letter", () =>
+      store.deliver(actor, JSON.stringify(item), delivery),
+    );
     await this.wake(actor, outcome);
     return outcome.name;
   }
@@ -49,7 +51,7 @@ export class Mailboxes {
     if (holder) nudges.send(holder, actor);
     if (!wake) return;
     const job: ActivationJob = { actor, epoch: wake.epoch };
-    await persist(log, "schedule a session", () => queues.add(wake.queue, `${actor}-${wake.epoch}`, job));
+    await retryTransient(log, "schedule a session", () => queues.add(wake.queue, `${actor}-${wake.epoch}`, job));
   }
 
   queueOf(actor: string): string {

@@ -37,7 +37,7 @@ export interface Acquired {
   format: number;
   fence: string;
   strikes: number;
-  journal: string;
+  stateJson: string;
   outbox: string;
   skip: number;
   history: string[];
@@ -52,7 +52,7 @@ export interface Change {
   base?: number;
   keep?: number;
   skip: number;
-  settled: number;
+  finishedEnd: number;
   busy: boolean;
   awaiting?: string;
   edited: boolean;
@@ -62,7 +62,7 @@ export interface Change {
 
 export interface Commit {
   change: Change;
-  journal: string;
+  stateJson: string;
   outbox: string;
   appended: string[];
 }
@@ -72,7 +72,7 @@ export type Rest = "idle" | "waiting" | "scheduled" | "gone";
 export interface Inspection {
   status: "idle" | "scheduled" | "running" | "waiting";
   owner: string;
-  journal: string;
+  stateJson: string;
   skip: number;
   history: string[];
   mailbox: string[];
@@ -85,7 +85,7 @@ export interface UnsavedHistory {
   first: number;
   skip: number;
   owner: string;
-  journal: string;
+  stateJson: string;
   messages: string[];
 }
 
@@ -93,7 +93,7 @@ export interface UnsavedHistory {
 export interface ActorOverview {
   actor: string;
   status: Inspection["status"];
-  journal: string;
+  stateJson: string;
   messages: number;
   /** When it was last scheduled. */
   activeMs: number;
@@ -117,7 +117,7 @@ function keysOf(actor: string): [state: string, mailbox: string, history: string
   return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
 }
 
-/** Actors in Redis: one method for each script. Items, journals and messages are opaque strings here. */
+/** Actors in Redis: one method for each script. Items, states and messages are opaque strings here. */
 export class ActorStore {
   readonly #redis: RedisClient;
   readonly #scripts = new Map<string, Script<unknown>>();
@@ -145,8 +145,8 @@ export class ActorStore {
         `${actor} is stored in format ${result[1]}. Upgrade this worker to read it.`,
       );
     }
-    const [name, format, fence, strikes, journal, outbox, skip, history, mailbox] = result;
-    return { name, format, fence, strikes, journal, outbox, skip, history, mailbox };
+    const [name, format, fence, strikes, stateJson, outbox, skip, history, mailbox] = result;
+    return { name, format, fence, strikes, stateJson, outbox, skip, history, mailbox };
   }
 
   /** Returns the items after the first `known`, or undefined if the lock is lost. Without a commit it only reads. */
@@ -157,7 +157,7 @@ export class ActorStore {
     known: number,
     commit?: Commit,
   ): Promise<string[] | undefined> {
-    const writes = commit ? [JSON.stringify(commit.change), commit.journal, commit.outbox, ...commit.appended] : [""];
+    const writes = commit ? [JSON.stringify(commit.change), commit.stateJson, commit.outbox, ...commit.appended] : [""];
     return (await this.#run<[string, string[]?]>("commit", actor, [fence, number, known, ...writes]))[1];
   }
 
@@ -189,15 +189,15 @@ export class ActorStore {
   async inspect(actor: string, { history = false } = {}): Promise<Inspection | undefined> {
     const result = await this.#run<InspectRow | null>("inspect", actor, [history ? "history" : ""]);
     if (!result) return undefined;
-    const [status, owner, journal, skip, messages, mailbox] = result;
-    return { status, owner, journal, skip, history: messages, mailbox };
+    const [status, owner, stateJson, skip, messages, mailbox] = result;
+    return { status, owner, stateJson, skip, history: messages, mailbox };
   }
 
   async unsaved(actor: string, options = { messages: true }): Promise<UnsavedHistory | undefined> {
     const result = await this.#run<SnapshotRow | null>("snapshot", actor, [options.messages ? "messages" : ""]);
     if (!result) return undefined;
-    const [born, edits, replace, first, skip, owner, journal, messages] = result;
-    return { born, edits, replace: replace === 1, first, skip, owner, journal, messages };
+    const [born, edits, replace, first, skip, owner, stateJson, messages] = result;
+    return { born, edits, replace: replace === 1, first, skip, owner, stateJson, messages };
   }
 
   async markSaved(actor: string, saved: UnsavedHistory, evictMs: number): Promise<void> {
@@ -207,8 +207,8 @@ export class ActorStore {
   async overview(actor: string): Promise<ActorOverview | undefined> {
     const result = await this.#run<[ActorOverview["status"], string, number, number] | null>("overview", actor, []);
     if (!result) return undefined;
-    const [status, journal, messages, activeMs] = result;
-    return { actor, status, journal, messages, activeMs };
+    const [status, stateJson, messages, activeMs] = result;
+    return { actor, status, stateJson, messages, activeMs };
   }
 
   /** The sessions that Redis holds, in no order. One may come twice. */
@@ -222,8 +222,8 @@ export class ActorStore {
     }
   }
 
-  suspend(actor: string, hold: { epoch: string; queue: string; journal: string }): Promise<"suspended" | "busy"> {
-    return this.#run("suspend", actor, [hold.epoch, hold.queue, hold.journal]);
+  suspend(actor: string, hold: { epoch: string; queue: string; stateJson: string }): Promise<"suspended" | "busy"> {
+    return this.#run("suspend", actor, [hold.epoch, hold.queue, hold.stateJson]);
   }
 
   async resume(actor: string, epoch: string): Promise<Outcome<"resumed" | "overtaken">> {

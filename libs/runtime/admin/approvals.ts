@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { ApprovalRequest } from "#core/protocol";
-import { Post, parseJournal } from "#core/turn";
+import { Post, parseState } from "#core/turn";
 import { QUEUES } from "#infra/redis";
 import type { Runtime } from "#runtime/process";
 
@@ -23,7 +23,7 @@ export async function pendingApprovals({ queues, store }: Runtime): Promise<Pend
   const pending = timers.map(async ({ data, dueMs }): Promise<PendingApproval[]> => {
     const post = Post.safeParse(Object(data).post).data;
     if (post?.letter.kind !== "approval" || !(await store.isAwaited(post.to, post.letter.id))) return [];
-    const { turn, origin } = parseJournal((await store.inspect(post.to))?.journal);
+    const { turn, origin } = parseState((await store.inspect(post.to))?.stateJson);
     const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
     if (!turn || !origin || stage?.kind !== "approval" || stage.id !== post.letter.id) return [];
     return [

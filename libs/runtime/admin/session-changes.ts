@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { KrillError, sessionToken } from "#core/protocol";
 import { agentOfKey } from "#core/routing";
-import { isActive, parseJournal } from "#core/turn";
+import { isActive, parseState } from "#core/turn";
 import { Queues } from "#infra/redis";
 import { filedUnder, type SessionCopy } from "#infra/storage";
 import { type ActivationJob, type ArchiveFolder, Mailboxes } from "#runtime/actors";
@@ -27,10 +27,10 @@ export class SessionChanges {
 
   async delete(key: string): Promise<void> {
     const { folders, log } = this.#sessions;
-    const journal = await this.#heldJournal(key);
-    if (journal === undefined && !this.#folderWith(key)) throw unknownSession(key);
-    await this.#whileSuspended(key, journal, async () => {
-      const homeAgent = parseJournal(journal).homeAgent;
+    const stateJson = await this.#heldState(key);
+    if (stateJson === undefined && !this.#folderWith(key)) throw unknownSession(key);
+    await this.#whileSuspended(key, stateJson, async () => {
+      const homeAgent = parseState(stateJson).homeAgent;
       // Its first write may be under way, and taking the files' lock waits for that.
       const home = homeAgent === undefined ? undefined : this.#sessions.filesOf(homeAgent);
       for (const { dir, files } of folders) if (files === home || filedUnder(dir, key, log)) await files.delete(key);
@@ -47,18 +47,18 @@ export class SessionChanges {
   /** A session of that key is left alone, unless `replace` is set. */
   async import(copy: SessionCopy, { replace, agentId }: { replace: boolean; agentId?: string }): Promise<void> {
     const { key } = copy;
-    const journal = await this.#heldJournal(key);
+    const stateJson = await this.#heldState(key);
     const refuseIfTaken = (): void => {
-      if (replace || (journal === undefined && !this.#folderWith(key))) return;
+      if (replace || (stateJson === undefined && !this.#folderWith(key))) return;
       throw new KrillError("session_exists", `The session "${key}" exists already. Add --force to replace it.`);
     };
     refuseIfTaken();
 
-    const present = parseJournal(journal).homeAgent ?? this.#folderWith(key)?.agentId;
+    const present = parseState(stateJson).homeAgent ?? this.#folderWith(key)?.agentId;
     const files = this.#sessions.filesOf(
       agentId ?? present ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key)),
     );
-    await this.#whileSuspended(key, journal, () =>
+    await this.#whileSuspended(key, stateJson, () =>
       files.save(key, async () => {
         refuseIfTaken(); // Again under the files' lock: two sources may have one key.
         return copy;
@@ -71,16 +71,16 @@ export class SessionChanges {
     return folders.find(({ dir }) => filedUnder(dir, key, log));
   }
 
-  async #heldJournal(key: string): Promise<string | undefined> {
-    return (await this.#sessions.held?.store.overview(sessionToken(key)))?.journal;
+  async #heldState(key: string): Promise<string | undefined> {
+    return (await this.#sessions.held?.store.overview(sessionToken(key)))?.stateJson;
   }
 
   /** Takes the session out of Redis and holds its messages back while `change` runs. See suspend.lua. */
-  async #whileSuspended(key: string, journal: string | undefined, change: () => Promise<void>): Promise<void> {
+  async #whileSuspended(key: string, stateJson: string | undefined, change: () => Promise<void>): Promise<void> {
     const { held, config, log } = this.#sessions;
     const queues = this.#queues;
     if (!held || !queues) return change();
-    if (parseJournal(journal).children.some(isActive)) throw busy(key);
+    if (parseState(stateJson).children.some(isActive)) throw busy(key);
 
     // A suspended actor has no holder to nudge.
     const mailboxes = new Mailboxes({ ...held, queues, nudges: { send() {} }, shards: config.krill.shards, log });
@@ -88,7 +88,7 @@ export class SessionChanges {
     const { actor, epoch } = job;
     const [queue, jobId] = [mailboxes.queueOf(actor), `${actor}-${epoch}`];
     await queues.add(queue, jobId, job, { delay: HOLD_MS });
-    if ((await held.store.suspend(actor, { epoch, queue, journal: journal ?? "" })) === "busy") {
+    if ((await held.store.suspend(actor, { epoch, queue, stateJson: stateJson ?? "" })) === "busy") {
       await queues.remove(queue, jobId);
       throw busy(key);
     }

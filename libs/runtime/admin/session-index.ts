@@ -7,7 +7,7 @@ const LARGE = 5000;
 const KEPT_MS = 60_000;
 
 /** A session in the files, which is opened the first time that it is looked at. */
-export class Entry {
+export class IndexedSession {
   #listing?: ReturnType<typeof describeFiled>;
 
   constructor(
@@ -24,10 +24,10 @@ export class Entry {
 
 /** Spares a search as you type from reading a large archive at each key. Active sessions come from Redis, never stale. */
 export class SessionIndex {
-  #entries?: Promise<Entry[]>;
+  #entries?: Promise<IndexedSession[]>;
 
   /** Newest first. */
-  entries(sessions: Sessions, onFound?: (count: number) => void): Promise<Entry[]> {
+  entries(sessions: Sessions, onFound?: (count: number) => void): Promise<IndexedSession[]> {
     if (this.#entries) return this.#entries;
     const forget = (): void => {
       this.#entries = undefined;
@@ -38,9 +38,9 @@ export class SessionIndex {
   }
 }
 
-async function listFolders({ folders, log }: Sessions, onFound?: (count: number) => void): Promise<Entry[]> {
+async function listFolders({ folders, log }: Sessions, onFound?: (count: number) => void): Promise<IndexedSession[]> {
   const listed = folders.map(async ({ dir, agentId }) =>
-    (await listFolder(dir, onFound)).map((filed) => new Entry(filed, agentId, log)),
+    (await listFolder(dir, onFound)).map((filed) => new IndexedSession(filed, agentId, log)),
   );
   return (await Promise.all(listed)).flat().sort((a, b) => b.filed.modifiedMs - a.filed.modifiedMs);
 }

@@ -1,10 +1,10 @@
 import { setImmediate as yieldToLoop } from "node:timers/promises";
 import { z } from "zod";
 import { cutCodePoints, errorText, type SessionScope } from "#core/protocol";
-import { isWaiting, parseJournal } from "#core/turn";
+import { isWaiting, parseState } from "#core/turn";
 import { FILES_PER_TICK } from "#infra/storage";
 import type { ActorOverview } from "#runtime/actors";
-import { type Entry, SessionIndex } from "./session-index.ts";
+import { type IndexedSession, SessionIndex } from "./session-index.ts";
 import type { Sessions } from "./sessions.ts";
 
 export const SessionRow = z.object({
@@ -75,8 +75,8 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
   return { sessions: newest.slice(0, limit), more: newest.length > limit };
 }
 
-function fromRedis({ status, journal, messages, activeMs }: ActorOverview): Candidate | undefined {
-  const { key, origin, summary, turn } = parseJournal(journal);
+function fromRedis({ status, stateJson, messages, activeMs }: ActorOverview): Candidate | undefined {
+  const { key, origin, summary, turn } = parseState(stateJson);
   if (!origin) return undefined; // Not loaded yet, so its files are right.
   const row: SessionRow = {
     session_key: key,
@@ -91,7 +91,7 @@ function fromRedis({ status, journal, messages, activeMs }: ActorOverview): Cand
   return { row, aliases: origin.route.aliases };
 }
 
-function fromFiles({ listing, agentId }: Entry): Candidate | undefined {
+function fromFiles({ listing, agentId }: IndexedSession): Candidate | undefined {
   if (!listing) return undefined;
   const { key, scope, messages, summary, updatedAt, aliases } = listing;
   const row: SessionRow = {

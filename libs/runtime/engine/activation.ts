@@ -4,15 +4,15 @@ import {
   type MailboxItem,
   nextSideStep,
   parseHistory,
-  parseJournal,
   parseMailbox,
+  parseState,
   Session,
   type SideStep,
 } from "#core/turn";
 import { observeEvent } from "#infra/telemetry";
 import type { Acquired, Commit, Rest } from "#runtime/actors";
 import { type Runtime, Wakeup } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import { performEffects } from "./outbox.ts";
 import type { TurnServices } from "./turn-services.ts";
 
@@ -49,8 +49,8 @@ export class Activation {
     this.services = services;
     this.#fence = acquired.fence;
     this.#hooks = hooks;
-    const { journal, history, skip, format, mailbox } = acquired;
-    this.session = new Session(actor, parseJournal(journal), parseHistory(history), skip, services.env);
+    const { stateJson, history, skip, format, mailbox } = acquired;
+    this.session = new Session(actor, parseState(stateJson), parseHistory(history), skip, services.env);
     this.session.format = format;
     this.#receive(mailbox);
   }
@@ -103,14 +103,14 @@ export class Activation {
     await this.commit();
     await catchUp();
     const cancel = new AbortController();
-    let settled = false;
+    let done = false;
     const outcome = work(cancel.signal).finally(() => {
-      settled = true;
+      done = true;
       this.wakeup.notify();
     });
     outcome.catch(() => {}); // Reported below, unless the work was cancelled.
     try {
-      for (await this.wakeup.wait(LOOK_MS); !settled; await this.wakeup.wait(LOOK_MS)) {
+      for (await this.wakeup.wait(LOOK_MS); !done; await this.wakeup.wait(LOOK_MS)) {
         await this.sync();
         await catchUp();
       }
@@ -129,7 +129,7 @@ export class Activation {
 
     const evictMs = Math.ceil(session.config.krill.idle_evict_sec * 1000);
     const request = { known: session.known, rest, evictMs, queue: runtime.mailboxes.queueOf(actor) };
-    const outcome = await persist(runtime.log, "release a session", () =>
+    const outcome = await retryTransient(runtime.log, "release a session", () =>
       runtime.store.release(actor, this.#fence, request),
     );
     if (outcome.name === "mail") {
@@ -154,7 +154,7 @@ export class Activation {
     const [number, known] = [this.#commits + 1, session.known];
     if (commit) this.#commits++;
 
-    const items = await persist(runtime.log, "commit a step", () =>
+    const items = await retryTransient(runtime.log, "commit a step", () =>
       runtime.store.commit(session.actor, this.#fence, number, known, commit),
     );
     if (!items) throw new Interruption("lock_lost");
@@ -175,11 +175,11 @@ export class Activation {
   }
 }
 
-function commitOf({ skip, settled, state, format }: Session, draft: Draft & { journal: string }): Commit {
-  const { appended, effects, events: _, journal, ...change } = draft;
+function commitOf({ skip, finishedEnd, state, format }: Session, draft: Draft & { stateJson: string }): Commit {
+  const { appended, effects, events: _, stateJson, ...change } = draft;
   return {
-    change: { ...change, skip, settled, format, busy: state.turn !== undefined },
-    journal,
+    change: { ...change, skip, finishedEnd, format, busy: state.turn !== undefined },
+    stateJson,
     outbox: effects.length > 0 ? JSON.stringify(effects) : "",
     appended: appended.map((message) => JSON.stringify(message)),
   };

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { errorCode, errorText } from "#core/protocol";
 import { sessionToken } from "#core/routing";
-import { emit, parseJournal, Session } from "#core/turn";
+import { emit, parseState, Session } from "#core/turn";
 import { observeEvent } from "#infra/telemetry";
 import { snapshotOf, type UnsavedHistory } from "#runtime/actors";
 import type { Reloadable, Runtime } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import { addBackgroundJob } from "./outbox.ts";
 import type { TurnServices } from "./turn-services.ts";
 
@@ -48,7 +48,7 @@ export class Archiver {
     this.#editedAt.delete(actor);
     this.#due.delete(actor);
     await this.#save(actor).catch(() =>
-      persist(this.#runtime.log, "queue an archive write", () =>
+      retryTransient(this.#runtime.log, "queue an archive write", () =>
         addBackgroundJob(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
     );
@@ -58,7 +58,7 @@ export class Archiver {
   async #save(actor: string): Promise<boolean> {
     const { store, archives, log } = this.#runtime;
     const { config } = this.#turnServices.current.settings;
-    const { key, homeAgent } = parseJournal((await store.unsaved(actor, { messages: false }))?.journal);
+    const { key, homeAgent } = parseState((await store.unsaved(actor, { messages: false }))?.stateJson);
     if (homeAgent === undefined) return false;
 
     let saved: UnsavedHistory | undefined;
@@ -93,7 +93,7 @@ export class Archiver {
   async #announce(actor: string, Message: string): Promise<void> {
     const { store, bus } = this.#runtime;
     const { env, hooks } = this.#turnServices.current;
-    const session = new Session(actor, parseJournal((await store.inspect(actor))?.journal), [], 0, env);
+    const session = new Session(actor, parseState((await store.inspect(actor))?.stateJson), [], 0, env);
     if (session.state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
     for (const { root, event, trace } of session.draft.events) {
       observeEvent(event, trace);

@@ -29,14 +29,14 @@ export interface Question {
   onRequest?(payload: Record<string, unknown>): void;
 }
 
-export type Answer = Halt | { action: "continue"; reply: ModelReply; model: string; native: NativeReply };
+export type ModelOutcome = Halt | { action: "continue"; reply: ModelReply; model: string; native: NativeReply };
 
 /** One model call, from `before_llm` to the reply. Turns, SubTurns and `/btw` all come through here. */
 export async function askModel(
   services: TurnServices,
   question: Question,
   options: Pick<CallOptions, "signal" | "onDelta" | "onRetry">,
-): Promise<Answer> {
+): Promise<ModelOutcome> {
   const { config } = services.settings;
   const { temperature, max_llm_retries, llm_retry_backoff_secs, turn_profile } = config.agents.defaults;
   const { scope, model, forbidCalls } = question;

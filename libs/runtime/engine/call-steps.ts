@@ -6,6 +6,7 @@ import {
   clearCall,
   denyCall,
   dispatchCall,
+  finishCall,
   type Invocation,
   type MessageArguments,
   NS_PER_MS,
@@ -14,12 +15,11 @@ import {
   recordResult,
   type Session,
   sendMessage,
-  settleCall,
   skipCall,
   spawnStatus,
   startSubTurnTool,
 } from "#core/turn";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import type { Activation } from "./activation.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { sessionModel } from "./model-choice.ts";
@@ -93,7 +93,7 @@ export async function startCall(activation: Activation, invocation: Invocation):
     case "spawn":
     case "subagent":
     case "delegate": {
-      const number = await persist(runtime.log, "number a SubTurn", () => runtime.counters.subTurn());
+      const number = await retryTransient(runtime.log, "number a SubTurn", () => runtime.counters.subTurn());
       const model = sessionModel(services, session, session.origin.route.agentId).primary;
       return startSubTurnTool(session, { kind: tool, invocation, number, model });
     }
@@ -114,7 +114,7 @@ async function runMessageTool({ session, services }: Activation, invocation: Inv
 }
 
 /** Shows a result to the `after_tool` hooks, and stores it. */
-export async function settleResult(activation: Activation, stage: Extract<CallStage, { kind: "ran" }>): Promise<void> {
+export async function reviewResult(activation: Activation, stage: Extract<CallStage, { kind: "ran" }>): Promise<void> {
   const { session, services } = activation;
   let { result } = stage;
   if (services.hooks.has("after_tool") && !stage.byHook) {
@@ -126,5 +126,5 @@ export async function settleResult(activation: Activation, stage: Extract<CallSt
     if (isHalt(verdict)) return halt(session, verdict);
     result = { revealed_tools: result.revealed_tools, ...verdict.result };
   }
-  settleCall(session, await withStoredMedia(services, session, result));
+  finishCall(session, await withStoredMedia(services, session, result));
 }

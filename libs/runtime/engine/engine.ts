@@ -2,7 +2,7 @@ import { isSubTurn, NEWEST_FORMAT, nextStep, parseOutbox, redispatch } from "#co
 import { type Consumer, type HeldJob, QUEUES, Slots } from "#infra/redis";
 import { type Acquired, ActivationJob } from "#runtime/actors";
 import { Reloadable, type Runtime, type Service } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
 import { giveUp, performStep, runLoop } from "./loop.ts";
@@ -14,7 +14,7 @@ import { openTurnServices, type TurnServices } from "./turn-services.ts";
 const MAX_STRIKES = 3;
 /** For queues whose jobs are short and must never wait behind a model. */
 const QUICK_SLOTS = 256;
-/** Streamed attempts that a lost worker may have made without journalling them. */
+/** Streamed attempts that a lost worker may have made without committing them. */
 const LOST_ATTEMPTS = 100;
 
 const WORKER_LOST = {
@@ -73,7 +73,9 @@ export class Engine implements Service {
 
     await settings.steady;
     for (;;) {
-      const acquired = await persist(log, "take a session", () => store.acquire(actor, epoch, id, NEWEST_FORMAT));
+      const acquired = await retryTransient(log, "take a session", () =>
+        store.acquire(actor, epoch, id, NEWEST_FORMAT),
+      );
       // An earlier run of this job may have died with a write still due.
       if (acquired.name === "stale" || acquired.strikes > 0) save();
       if (acquired.name === "stale") {

@@ -2,7 +2,7 @@ import { resolveModels } from "#core/config";
 import { errorText } from "#core/protocol";
 import { chooseLightModel } from "#core/routing";
 import { beginTurn, type MessageItem, type Prepared, say, senderOf } from "#core/turn";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import type { Activation } from "./activation.ts";
 
 /** Readies messages for the model: with a voice model configured, each recording becomes a line of text. */
@@ -51,7 +51,7 @@ export async function openTurnFor(
   options: { skipSteering: boolean; skills?: string[] },
 ): Promise<void> {
   if (!first) return;
-  const number = await persist(runtime.log, "number a turn", () => runtime.counters.turn());
+  const number = await retryTransient(runtime.log, "number a turn", () => runtime.counters.turn());
   const lightModel = chooseLightModel(session.config, {
     content: first.content,
     mediaCount: first.media.length,

@@ -3,7 +3,6 @@ import {
   announceSteering,
   conclude,
   endTurn,
-  type Failure,
   isQueued,
   nextStep,
   poll,
@@ -12,10 +11,11 @@ import {
   type Session,
   type Step,
   skipCalls,
+  type TurnFailure,
 } from "#core/turn";
 import type { Rest } from "#runtime/actors";
 import { type Activation, Interruption } from "./activation.ts";
-import { abandonCall, approveCall, screenCall, settleResult, startCall } from "./call-steps.ts";
+import { abandonCall, approveCall, reviewResult, screenCall, startCall } from "./call-steps.ts";
 import { runCommand } from "./commands.ts";
 import { openTurnFor, prepareMessages } from "./intake.ts";
 import { loadSession } from "./load.ts";
@@ -109,14 +109,14 @@ export async function performStep(
       return approveCall(activation, step.invocation);
     case "start_call":
       return startCall(activation, step.invocation);
-    case "settle_call":
-      return settleResult(activation, step.stage);
+    case "finish_call":
+      return reviewResult(activation, step.stage);
     default:
       return step satisfies never;
   }
 }
 
-function failureOf({ runtime, session }: Activation, error: unknown): Failure {
+function failureOf({ runtime, session }: Activation, error: unknown): TurnFailure {
   const message = runtime.settings.redact(errorText(error));
   if (error instanceof KrillError) return { code: error.code, message };
   runtime.log.error({ err: error, session: session.actor }, "a step failed");
@@ -127,7 +127,7 @@ function failureOf({ runtime, session }: Activation, error: unknown): Failure {
 }
 
 /** Answers whatever `step` was working for with an error. */
-export function giveUp(session: Session, failure: Failure, step: Step): void {
+export function giveUp(session: Session, failure: TurnFailure, step: Step): void {
   session.draft.progressed = true;
   if (step.kind === "command") return refuse(session, [step.item], failure.code, failure.message);
   if (session.state.turn) return endTurn(session, { status: "error", ...failure });

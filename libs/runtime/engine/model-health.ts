@@ -31,7 +31,7 @@ export class RedisModelHealth implements ModelHealth {
   }
 
   countRequest(id: string, rpm: number): Promise<number> {
-    return this.#limiter.admit(`model:${id}`, rpm, randomUUID()).catch(() => 0);
+    return this.#limiter.tryCount(`model:${id}`, rpm, randomUUID()).catch(() => 0);
   }
 
   async lessons(key: string): Promise<Lessons | undefined> {

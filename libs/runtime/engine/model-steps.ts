@@ -16,10 +16,10 @@ import {
   turnMessages,
 } from "#core/turn";
 import type { Activation } from "./activation.ts";
-import { type Answer, askModel } from "./ask-model.ts";
+import { askModel, type ModelOutcome } from "./ask-model.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { turnModel } from "./model-choice.ts";
-import { buildConversation, messageTooLong } from "./request.ts";
+import { messageTooLong, prepareRequest } from "./request.ts";
 import { holdsImages } from "./request-media.ts";
 
 const SUBTURN_OVERFLOW_RETRIES = 2;
@@ -33,7 +33,7 @@ export async function callModel(activation: Activation): Promise<void> {
   let sentTokens = 0;
   turn.attempts++;
 
-  const ask = async (signal: AbortSignal): Promise<Answer> => {
+  const ask = async (signal: AbortSignal): Promise<ModelOutcome> => {
     await services.toolset.ready;
     const hasImages = await holdsImages(services.media, [
       ...turn.images,
@@ -45,7 +45,7 @@ export async function callModel(activation: Activation): Promise<void> {
     terminal = turn.interrupt !== undefined;
     // A model that has called a tool although it was forbidden to is not offered any the second time.
     const tools = terminal && turn.retries.empty > 0 ? [] : services.toolset.offered(session);
-    const { messages, historyTokens, budget } = buildConversation(services, session, model.primary, tools);
+    const { messages, historyTokens, budget } = prepareRequest(services, session, model.primary, tools);
     sentTokens = historyTokens;
     activation.historyBudget = budget;
     const report = progressReporter(activation, signal);
@@ -68,7 +68,7 @@ export async function callModel(activation: Activation): Promise<void> {
     });
   };
 
-  let answer: Answer;
+  let answer: ModelOutcome;
   try {
     answer = await activation.runInterruptibly(ask);
   } catch (error) {

@@ -1,10 +1,10 @@
 import { z } from "zod";
-import { awaitsTimer, type Effect, Post, parseJournal } from "#core/turn";
+import { awaitsTimer, type Effect, Post, parseState } from "#core/turn";
 import { EVERYONE } from "#infra/nats";
 import { QUEUES } from "#infra/redis";
 import { giveSpawnAnswer } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 
 export const BackgroundJob = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("timer"), post: Post }),
@@ -24,7 +24,7 @@ export function addBackgroundJob({ queues }: Runtime, id: string, job: Backgroun
 /** Performs committed effects in order, waiting out any outage. */
 export async function performEffects(runtime: Runtime, effects: Effect[]): Promise<void> {
   for (const effect of effects) {
-    await persist(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect));
+    await retryTransient(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect));
   }
 }
 
@@ -55,7 +55,7 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
 /** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
 async function setTimer(runtime: Runtime, { timer, at, post }: Extract<Effect, { kind: "set_timer" }>): Promise<void> {
   await addBackgroundJob(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
-  const state = parseJournal((await runtime.store.inspect(post.to))?.journal);
+  const state = parseState((await runtime.store.inspect(post.to))?.stateJson);
   if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
 }
 

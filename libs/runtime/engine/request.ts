@@ -88,7 +88,7 @@ export function historyBudget(
   return Math.floor(Math.max(room - messageTokens(system) - toolTokens(tools), room / 10));
 }
 
-export interface Conversation {
+export interface PreparedRequest {
   /** The system message, if any, and then a history that a strict provider accepts. */
   messages: ChatMessage[];
   historyTokens: number;
@@ -100,12 +100,12 @@ export function withSystem(system: ChatMessage, history: ChatMessage[]): ChatMes
 }
 
 /** What the model is shown next. Over budget, this compresses the session first. */
-export function buildConversation(
+export function prepareRequest(
   services: TurnServices,
   session: Session,
   model: string,
   tools: ToolDefinition[],
-): Conversation {
+): PreparedRequest {
   const { turn, origin } = session;
   const own = session.isSubTurn ? trimSubTurn(session, modelLimits(services, session, model)) : turnMessages(session);
   const prompt = pendingPrompt(turn, turn.interrupt !== undefined);

@@ -2,7 +2,7 @@ import { storeWorkspaceFile } from "#agent/tools";
 import { resolveAgent } from "#core/config";
 import { type Attachment, errorText, KrillError, type ToolResult, toolError } from "#core/protocol";
 import { sessionToken } from "#core/routing";
-import type { Session, SettledResult } from "#core/turn";
+import type { ReviewedResult, Session } from "#core/turn";
 import { toolRoot } from "#infra/sandbox";
 import { type MediaInfo, mediaTag } from "#infra/storage";
 import type { TurnServices } from "./turn-services.ts";
@@ -47,7 +47,7 @@ export async function withStoredMedia(
   services: TurnServices,
   session: Session,
   result: ToolResult,
-): Promise<SettledResult> {
+): Promise<ReviewedResult> {
   const notes = [...(result.artifact_tags ?? [])];
   const attachments: Attachment[] = [];
   for (const item of result.media ?? []) {

@@ -1,7 +1,7 @@
 import type { ModelLimits } from "#agent/models";
 import { resolveAgent, resolveModels } from "#core/config";
 import { historyTokens, needsSummary, summarize } from "#core/context";
-import { earlierContext, isWithheld, keepsHistory, parseHistory, parseJournal, Session } from "#core/turn";
+import { earlierContext, isWithheld, keepsHistory, parseHistory, parseState, Session } from "#core/turn";
 import type { Runtime } from "#runtime/process";
 import type { Activation } from "./activation.ts";
 import { sessionModel } from "./model-choice.ts";
@@ -41,7 +41,7 @@ export async function writeSummary(
   generation: number,
 ): Promise<void> {
   const stored = await runtime.store.inspect(actor, { history: true });
-  const state = parseJournal(stored?.journal);
+  const state = parseState(stored?.stateJson);
   if (!stored || !state.origin || state.generation !== generation) return;
 
   const session = new Session(actor, state, parseHistory(stored.history), stored.skip, services.env);
@@ -53,7 +53,7 @@ export async function writeSummary(
   const scope = { sessionKey: state.key, trace: state.origin.trace };
   // What the provider refuses is blanked, not removed, so that positions still match sequence numbers.
   const history = session.history
-    .slice(0, session.settled - skip)
+    .slice(0, session.finishedEnd - skip)
     .map((message, index) =>
       isWithheld(state.preferences, skip + index) ? { role: message.role, content: "" } : message,
     );

@@ -13,7 +13,7 @@ import {
 import type { Logger } from "#infra/telemetry";
 import { ActorStore, Archives, Counters, Mailboxes } from "#runtime/actors";
 import { Fleet } from "#runtime/fleet";
-import { persist } from "#runtime/retry";
+import { retryTransient } from "#runtime/retry";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";
 
@@ -56,7 +56,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   for (const warning of await redisWarnings(redis).catch(() => [])) log.warn(warning);
 
   const bus = new Bus(nats, { replicas: stream_replicas, redact: settings.redact });
-  await persist(log, "reach JetStream; nats-server needs the -js flag", () => bus.ensureStreams());
+  await retryTransient(log, "reach JetStream; nats-server needs the -js flag", () => bus.ensureStreams());
 
   const id = randomUUID();
   const nudges = new Nudges(bus);
@@ -64,7 +64,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   nudges.receive(EVERYONE);
   const store = new ActorStore(redis);
   const queues = new Queues(redis);
-  await persist(log, "reach Redis", () => queues.shardsInUse(shards));
+  await retryTransient(log, "reach Redis", () => queues.shardsInUse(shards));
   const fleet = new Fleet(redis, nudges, id, name);
   await fleet.join(() => void settings.reload(log));
 

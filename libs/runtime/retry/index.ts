@@ -5,7 +5,7 @@ import type { Logger } from "#infra/telemetry";
 const MAX_DELAY_MS = 1000;
 
 /** Repeats an idempotent operation until the brokers let it through, saying once that it waits. */
-export async function persist<T>(log: Logger, what: string, operation: () => Promise<T>): Promise<T> {
+export async function retryTransient<T>(log: Logger, what: string, operation: () => Promise<T>): Promise<T> {
   for (let attempt = 0; ; attempt++) {
     try {
       return await operation();

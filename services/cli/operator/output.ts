@@ -64,7 +64,7 @@ export class ProgressLine {
   }
 }
 
-export interface Batch<Item, Result> {
+export interface BatchJob<Item, Result> {
   /** Such as "Importing", "Imported" and "session". */
   words: [doing: string, done: string, noun: string];
   items: Item[];
@@ -76,7 +76,7 @@ export interface Batch<Item, Result> {
 }
 
 /** Works through all the items whichever of them fail, reports, and exits with 1 if any did. */
-export async function runBatch<Item, Result>(batch: Batch<Item, Result>): Promise<void> {
+export async function runBatch<Item, Result>(batch: BatchJob<Item, Result>): Promise<void> {
   const { words, items, nameOf, run, parallel = 1, json } = batch;
   const [doing, finished, noun] = words;
   const progress = new ProgressLine(doing);

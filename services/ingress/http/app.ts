@@ -9,7 +9,7 @@ import { parseFields, readObject } from "../read-json.ts";
 import { serveConsole } from "./console.ts";
 import { describeFailure } from "./failures.ts";
 import { checkHost, checkSender } from "./guard.ts";
-import type { Api, Route } from "./route.ts";
+import type { Api, HttpRoute } from "./route.ts";
 import { ROUTES } from "./routes.ts";
 
 const INVALID = "invalid_request";
@@ -39,7 +39,7 @@ export async function createApp(runtime: Runtime, port: HttpPort, control: Contr
     void reply.headers({ "x-content-type-options": "nosniff", "cache-control": "no-store" });
     checkHost(port, request);
   });
-  const admit = async (request: FastifyRequest): Promise<void> => {
+  const authorize = async (request: FastifyRequest): Promise<void> => {
     checkSender(port, request);
     if (draining.aborted) throw new KrillError("unavailable", "This ingress is shutting down. Try again.");
   };
@@ -50,7 +50,7 @@ export async function createApp(runtime: Runtime, port: HttpPort, control: Contr
       url: route.path,
       bodyLimit: route.body === "file" ? settings.current.config.agents.defaults.max_media_size : MAX_JSON_BYTES,
       exposeHeadRoute: false,
-      onRequest: admit,
+      onRequest: authorize,
       handler: (request, reply) => call(api, route, request, reply),
     });
   }
@@ -59,7 +59,7 @@ export async function createApp(runtime: Runtime, port: HttpPort, control: Contr
   return (request, response) => app.routing(request, response);
 }
 
-async function call(api: Api, route: Route, request: FastifyRequest, reply: FastifyReply): Promise<unknown> {
+async function call(api: Api, route: HttpRoute, request: FastifyRequest, reply: FastifyReply): Promise<unknown> {
   const { json_depth } = api.runtime.settings.current.config.krill.limits;
   const bytes = (request.body as Buffer | undefined) ?? Buffer.alloc(0);
   const schema = route.body === "file" ? undefined : route.body;

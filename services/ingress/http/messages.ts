@@ -2,7 +2,7 @@ import { z } from "zod";
 import { Channel, CONTROL_VERBS, errorCode, InboundMessage, KrillError, Reply } from "#core/protocol";
 import { finalOf, publishInbound, withId } from "#infra/nats";
 import { FinalError } from "./failures.ts";
-import { headerOf, type Route, route, TRACEPARENT } from "./route.ts";
+import { type HttpRoute, headerOf, route, TRACEPARENT } from "./route.ts";
 
 /** The session and the agent are absent while Redis is out of reach. */
 const Accepted = CONTROL_VERBS.route.reply.partial().extend({
@@ -48,7 +48,7 @@ export const postMessage = route({
   },
 });
 
-export const controlRoutes: Route[] = Object.entries(CONTROL_VERBS).map(([verb, { request, reply }]) =>
+export const controlRoutes: HttpRoute[] = Object.entries(CONTROL_VERBS).map(([verb, { request, reply }]) =>
   route({
     id: verb,
     method: "POST",

@@ -27,7 +27,7 @@ export interface Call<Params, Query, Body> {
 }
 
 /** One description serves the router, the validation and the OpenAPI document. */
-export interface Route<Params = unknown, Query = unknown, Body = unknown> {
+export interface HttpRoute<Params = unknown, Query = unknown, Body = unknown> {
   id: string;
   method: "GET" | "POST" | "DELETE";
   path: string;
@@ -43,7 +43,7 @@ export interface Route<Params = unknown, Query = unknown, Body = unknown> {
 }
 
 /** Infers the types of a handler's arguments from the route's schemas. */
-export function route<Params, Query, Body>(definition: Route<Params, Query, Body>): Route {
+export function route<Params, Query, Body>(definition: HttpRoute<Params, Query, Body>): HttpRoute {
   return definition;
 }
 

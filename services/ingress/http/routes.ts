@@ -3,9 +3,9 @@ import { mediaRoutes } from "./media.ts";
 import { controlRoutes, postMessage } from "./messages.ts";
 import { openAiRoutes } from "./openai.ts";
 import { operatorRoutes } from "./operator.ts";
-import type { Route } from "./route.ts";
+import type { HttpRoute } from "./route.ts";
 
-export const ROUTES: Route[] = [
+export const ROUTES: HttpRoute[] = [
   postMessage,
   followSession,
   ...controlRoutes,

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { isCanonicalKey } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import { Catalog } from "./catalog.ts";
+import { AliasIndex } from "./alias-index.ts";
 import { FileLock } from "./lock.ts";
 import { exists, isMainAlias, type Location, locate, lockName, mainKeyOf, PRIVATE_DIR } from "./names.ts";
 import { SessionWriter } from "./session-writer.ts";
@@ -11,7 +11,7 @@ import { readSession, type StoredSession } from "./stored-session.ts";
 export class Folder {
   readonly dir: string;
   readonly log: Logger;
-  readonly catalog: Catalog;
+  readonly aliasIndex: AliasIndex;
   readonly #staleMs: number;
   /** The last writer in line for each lock that is in use. Spares this process from polling for its own locks. */
   readonly #queues = new Map<string, Promise<unknown>>();
@@ -19,7 +19,7 @@ export class Folder {
   constructor(dir: string, log: Logger, staleMs: number) {
     this.dir = dir;
     this.log = log;
-    this.catalog = new Catalog(dir, log);
+    this.aliasIndex = new AliasIndex(dir, log);
     this.#staleMs = staleMs;
   }
 
@@ -36,9 +36,9 @@ export class Folder {
     if (isCanonicalKey(key) || (!/[:/\\]/.test(key) && hasFiles(key))) return key;
     if (isMainAlias(key)) return hasFiles(key) && !hasFiles(mainKeyOf(key)) ? key : mainKeyOf(key);
     const owner = (): string | undefined =>
-      this.catalog.sessionsWith(key).find((candidate) => this.locate(candidate).meta?.aliases?.includes(key));
+      this.aliasIndex.sessionsWith(key).find((candidate) => this.locate(candidate).meta?.aliases?.includes(key));
     // Krill indexes what it writes, so only a miss can mean that someone else has added the session.
-    return owner() ?? (await this.catalog.refresh().then(owner)) ?? key;
+    return owner() ?? (await this.aliasIndex.refresh().then(owner)) ?? key;
   }
 
   write<T>(key: string, work: (writer: SessionWriter, lock: FileLock) => Promise<T>): Promise<T> {

@@ -1,11 +1,11 @@
 import { errorText, type SessionScope } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import { type Conversation, conversationOf, type MayReach, PicoClawImporter } from "../picoclaw/importer.ts";
+import { contentOf, type MayReach, PicoClawImporter, type SessionContent } from "../picoclaw/importer.ts";
 import { Folder } from "./folder.ts";
 import type { Snapshot } from "./snapshot.ts";
 import { nextSequence, type StoredSession } from "./stored-session.ts";
 
-export interface LoadedSession extends Conversation {
+export interface LoadedSession extends SessionContent {
   /** The number of the next message. Those loaded have the numbers just below it. */
   nextSeq: number;
   extras: Record<string, string>;
@@ -55,7 +55,7 @@ export class SessionFiles {
       const snapshot = await takeSnapshot();
       if (!snapshot) return;
       const indexed = writer.session.meta.aliases ?? [];
-      this.#folder.catalog.add(
+      this.#folder.aliasIndex.add(
         key,
         snapshot.aliases.filter((alias) => !indexed.includes(alias)),
       );
@@ -72,7 +72,7 @@ export class SessionFiles {
   compact(key: string): Promise<void> {
     return this.#folder.write(key, async (writer) => {
       if (writer.session.meta.skip === 0) return;
-      const { messages } = conversationOf(writer.session);
+      const { messages } = contentOf(writer.session);
       const next_seq = nextSequence(writer.session);
       const lines = messages.map((message, index) => ({ seq: next_seq - messages.length + index, message }));
       await writer.replace(lines, {}, { next_seq });
@@ -97,7 +97,7 @@ export class SessionFiles {
 function loaded(session: StoredSession): LoadedSession {
   const { meta, hasMeta, transcript } = session;
   return {
-    ...conversationOf(session),
+    ...contentOf(session),
     nextSeq: nextSequence(session),
     extras: meta.krill?.extras ?? {},
     scope: meta.scope,

@@ -28,7 +28,7 @@ export function kindOf(contentType: string): MediaKind {
   return (["image", "audio", "video"] as const).find((kind) => contentType.startsWith(`${kind}/`)) ?? "file";
 }
 
-/** Settles a file's type and name from its bytes and from what the sender said. */
+/** Decides a file's type and name from its bytes and from what the sender said. */
 export async function identify(
   bytes: Uint8Array,
   given: { filename?: string; contentType?: string },

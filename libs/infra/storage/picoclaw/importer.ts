@@ -8,7 +8,7 @@ import type { SessionWriter } from "../archive/session-writer.ts";
 import { isEmpty, type StoredSession } from "../archive/stored-session.ts";
 import { readLegacy } from "./legacy.ts";
 
-export interface Conversation {
+export interface SessionContent {
   messages: ChatMessage[];
   summary: string;
 }
@@ -34,7 +34,7 @@ export class PicoClawImporter {
     session: StoredSession,
     aliases: string[],
     mayReach?: MayReach,
-  ): Promise<Conversation | undefined> {
+  ): Promise<SessionContent | undefined> {
     if (!mayImport(session)) return undefined;
     const own = this.#legacy(key);
     if (own) return own;
@@ -43,7 +43,7 @@ export class PicoClawImporter {
   }
 
   /** Does nothing if, by the time the lock is held, the session has a conversation of its own. */
-  async promote(writer: SessionWriter, conversation: Conversation): Promise<void> {
+  async promote(writer: SessionWriter, conversation: SessionContent): Promise<void> {
     if (mayImport(writer.session)) await copy(writer, conversation);
   }
 
@@ -58,7 +58,7 @@ export class PicoClawImporter {
 
   /** Returns how many files it migrated. */
   async migrate(): Promise<number> {
-    const paths = (await this.#folder.catalog.legacyFiles()).filter(statIfAny);
+    const paths = (await this.#folder.aliasIndex.legacyFiles()).filter(statIfAny);
     let migrated = 0;
     for (const path of paths) {
       try {
@@ -92,11 +92,11 @@ export class PicoClawImporter {
     unlessMissing(() => renameSync(path, `${path}.migrated`));
   }
 
-  async #fromAliases(key: string, aliases: string[], mayReach?: MayReach): Promise<Conversation | undefined> {
+  async #fromAliases(key: string, aliases: string[], mayReach?: MayReach): Promise<SessionContent | undefined> {
     // Everyone's messages once shared the main session, so it is nobody's to inherit.
     for (const alias of aliases.filter((name) => name !== key && !isMainAlias(name) && name !== SHARED_MAIN_KEY)) {
       const stored = exists(this.#folder.locate(alias)) ? await this.#folder.read(alias) : undefined;
-      const found = !stored || mayImport(stored) ? this.#legacy(alias) : conversationOf(stored);
+      const found = !stored || mayImport(stored) ? this.#legacy(alias) : contentOf(stored);
       if (!found || (found.messages.length === 0 && !found.summary.trim())) continue;
       const owner = mayReach && (this.#ownerOf(alias) ?? this.#ownerOf(await this.#folder.resolve(alias)));
       if (!owner || mayReach(owner)) return found;
@@ -114,7 +114,7 @@ export class PicoClawImporter {
     return this.#unmigrated.get(key) ?? (name && join(this.#folder.dir, `${name}.json`));
   }
 
-  #legacy(key: string): Conversation | undefined {
+  #legacy(key: string): SessionContent | undefined {
     const path = this.#legacyPath(key);
     const legacy = path ? readLegacy(path, this.#folder.log) : undefined;
     return legacy && (legacy.key === key || !legacy.keyIsStated) ? legacy : undefined;
@@ -125,7 +125,7 @@ export class PicoClawImporter {
   }
 }
 
-export function conversationOf({ meta, transcript }: StoredSession): Conversation {
+export function contentOf({ meta, transcript }: StoredSession): SessionContent {
   return { messages: transcript.entries.map(({ message }) => message), summary: meta.summary };
 }
 
@@ -135,7 +135,7 @@ function mayImport(session: StoredSession): boolean {
 }
 
 /** Flagged first, because a copy that died between the lines and the summary would otherwise look complete. */
-async function copy(writer: SessionWriter, { messages, summary }: Conversation): Promise<void> {
+async function copy(writer: SessionWriter, { messages, summary }: SessionContent): Promise<void> {
   await writer.commit({}, { copying: true });
   const extras = writer.session.meta.krill?.extras ?? {};
   await writer.save({ messages, summary, firstSeq: 0, visibleFrom: 0, replace: false, aliases: [], extras });

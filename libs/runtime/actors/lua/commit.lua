@@ -7,7 +7,7 @@
 --          The change holds:
 --            taken     mailbox positions to remove;  dequeued  how many of them counted as queued
 --            base      set when the history is loaded;  keep  drop messages from this sequence number on
---            format, skip, settled, busy, awaiting, edited, cleared, progressed   see the prelude
+--            format, skip, finishedEnd (as `settled`), busy, awaiting, edited, cleared, progressed   see the prelude
 -- Returns  { "committed", new items }
 --          { "not_owner" }   nothing changed; stop. Also if Redis has lost writes that the caller builds on.
 local fence, known = ARGV[1], tonumber(ARGV[3])
@@ -20,7 +20,7 @@ if not follows or redis.call("LLEN", mailbox) < known then return { "not_owner" 
 if ARGV[4] ~= "" and actor.commit ~= id then
   local change = cjson.decode(ARGV[4])
   local fields = { "commit", id, "wrote", now(), "journal", ARGV[5], "outbox", ARGV[6], "skip", change.skip,
-    "settled", change.settled, "busy", change.busy and 1 or 0, "format", change.format }
+    "settled", change.finishedEnd, "busy", change.busy and 1 or 0, "format", change.format }
   local function set(name, value)
     fields[#fields + 1] = name
     fields[#fields + 1] = value

@@ -10,7 +10,7 @@
 --   holder      the process to nudge;  claim, commit  make a resent command harmless
 --   wrote       when the latest commit was
 --   strikes     holders that died since the last commit that made progress
---   journal     the session and its running turn, as JSON;  outbox  effects not known to be done
+--   journal     the SessionState, as JSON, written whole at each commit;  outbox  effects not known to be done
 --   busy        1 while a turn is open;  queued  items that count against the steering queue
 --   awaiting    the tool call or approval whose answer is due;  runner, runs  who started that call, how often
 --   base, skip, settled   sequence numbers: first message held, first visible, end of the finished turns

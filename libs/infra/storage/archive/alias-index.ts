@@ -26,7 +26,7 @@ const ALIASES_PER_FLUSH = 100_000;
  * The index is a hash table of append-only files, so a look-up reads one small file and writers need no lock. It only
  * gives hints, which callers check against the metadata, and it can be deleted at any time.
  */
-export class Catalog {
+export class AliasIndex {
   readonly #dir: string;
   readonly #indexDir: string;
   readonly #log: Logger;

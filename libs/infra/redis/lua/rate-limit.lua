@@ -2,8 +2,8 @@
 -- Atomic: two processes must not both take the last place.
 --
 -- KEYS     1 events of the last minute (sorted set, scored by time)
--- ARGV     1 limit, 2 the event's id; an id that was admitted is admitted again
--- Returns  0 if admitted, else the milliseconds until a place is free
+-- ARGV     1 limit, 2 the event's id; an id that was counted passes again
+-- Returns  0 if counted, else the milliseconds until a place is free
 local MINUTE_MS = 60000
 local time = redis.call("TIME")
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
