@@ -6,16 +6,17 @@ import {
   type InboundContext,
   InboundMessage,
   KrillError,
+  sessionToken,
   sha256,
 } from "#core/protocol";
-import { mainRoute, sessionToken } from "#core/routing";
+import { mainRoute } from "#core/routing";
 import { type MailboxItem, type Origin, parseCommand } from "#core/turn";
 import { RateLimiter } from "#infra/redis";
 import { MediaStore } from "#infra/storage";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
-import { Pressure } from "./pressure.ts";
+import { Pressure, type PressureRuntime } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 import { type Arrival, type Sender, sendRefusal } from "./refusal.ts";
 import { contextOf, type Destination, forbidden, type SessionDirectory } from "./session-directory.ts";
@@ -36,15 +37,14 @@ export function seenId({ channel, chat_id }: InboundContext, messageId: string):
 /** Takes each inbound message to its session's mailbox, or refuses it. */
 export class Admission {
   inHand = 0;
-  readonly #runtime: Runtime;
-  readonly #directory: SessionDirectory;
   readonly #pressure: Pressure;
   readonly #limiter: RateLimiter;
   readonly #chats = new Map<string, Promise<void>>();
 
-  constructor(runtime: Runtime, directory: SessionDirectory) {
-    this.#runtime = runtime;
-    this.#directory = directory;
+  constructor(
+    private readonly runtime: PressureRuntime & Pick<Runtime, "bus" | "mailboxes">,
+    private readonly directory: SessionDirectory,
+  ) {
     this.#pressure = new Pressure(runtime);
     this.#limiter = new RateLimiter(runtime.redis);
   }
@@ -81,11 +81,11 @@ export class Admission {
   }
 
   get #limits(): Config["krill"]["limits"] {
-    return this.#runtime.settings.current.config.krill.limits;
+    return this.runtime.settings.current.config.krill.limits;
   }
 
   async #admitInTurn(arrival: Arrival, message: InboundMessage): Promise<void> {
-    const { mailboxes, settings } = this.#runtime;
+    const { mailboxes, settings } = this.runtime;
     const id = message.message_id || arrival.position;
     const context = contextOf(arrival.channel, { ...message, message_id: id });
     let sender: Sender = { context, metadata: message.metadata };
@@ -128,7 +128,7 @@ export class Admission {
   ): Promise<Omit<Destination, "route"> & { origin: Origin; content: string }> {
     const { content = "", metadata, stream } = message;
     if (context.channel !== SYSTEM_CHANNEL) {
-      const { route, ...access } = await this.#directory.destination(context, message.session_key);
+      const { route, ...access } = await this.directory.destination(context, message.session_key);
       return { ...access, origin: { context, route, metadata, stream }, content };
     }
     const [, named = "", chat_id] = /^([^:]+):(.+)$/s.exec(context.chat_id) ?? [];
@@ -138,7 +138,7 @@ export class Admission {
     }
     const origin = {
       context: { ...context, channel, chat_id },
-      route: mainRoute(this.#runtime.settings.current.config),
+      route: mainRoute(this.runtime.settings.current.config),
       metadata,
       stream,
     };
@@ -190,7 +190,7 @@ export class Admission {
     }
     if (rate === 0) return;
     const bucket = `sender:${sha256(`${channel}:${sender_id || chat_id}`).slice(0, 24)}`;
-    const waitMs = await retryTransient(this.#runtime.log, "count a message", () =>
+    const waitMs = await retryTransient(this.runtime.log, "count a message", () =>
       this.#limiter.tryCount(bucket, rate, position),
     );
     if (waitMs > 0) {
@@ -202,15 +202,15 @@ export class Admission {
   }
 
   async #storeMedia(item: string, channel: string): Promise<string> {
-    const store = new MediaStore(this.#runtime.settings.current);
+    const store = new MediaStore(this.runtime.settings.current);
     if (/^data:/i.test(item)) return (await store.putDataUrl(item, channel)).ref;
     await store.read(item, { offset: 0, length: 0 }); // Throws if it is gone, and keeps it from the sweeper if not.
-    if (!this.#directory.mayReach(channel, (await store.info(item))?.owner)) throw forbidden(channel, "file");
+    if (!this.directory.mayReach(channel, (await store.info(item))?.owner)) throw forbidden(channel, "file");
     return item;
   }
 
   async #refuse(arrival: Arrival, cause: unknown, sender?: Sender): Promise<void> {
-    const { bus, log } = this.#runtime;
+    const { bus, log } = this.runtime;
     const error =
       cause instanceof KrillError
         ? cause

@@ -30,7 +30,7 @@ const ConsumerRequest = z.object({
  * Creates a channel's durable consumer on its behalf; deploy/nats.conf maps JetStream's own subjects to this one.
  * Left to itself, a channel could name any `deliver_subject`, and NATS would publish there with no check.
  */
-export function serveChannelConsumers({ bus }: Runtime): Promise<Service> {
+export function serveChannelConsumers({ bus }: Pick<Runtime, "bus">): Promise<Service> {
   const create = async ({ subject, data }: Msg): Promise<object> => {
     const channel = parseFields(z.string().regex(CHANNEL_PATTERN), subject.slice(PREFIX.length), "invalid_request");
     const { config } = parseFields(ConsumerRequest, readObject(data, 8, "invalid_request"), "invalid_request");

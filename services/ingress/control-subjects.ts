@@ -6,7 +6,10 @@ import type { Control } from "./control.ts";
 import { readObject } from "./read-json.ts";
 
 /** Answers `krill.control.<verb>` and `krill.control.<verb>.<channel>`. */
-export function serveControl({ bus, settings, log }: Runtime, control: Control): Promise<Service> {
+export function serveControl(
+  { bus, settings, log }: Pick<Runtime, "bus" | "settings" | "log">,
+  control: Control,
+): Promise<Service> {
   const replyTo = async ({ subject, data }: Msg): Promise<object> => {
     const [verb = "", ...scope] = subject.slice(subjects.control("").length).toLowerCase().split(".");
     try {

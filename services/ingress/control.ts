@@ -1,6 +1,12 @@
 import { randomUUID } from "node:crypto";
-import { CONTROL_VERBS, type ControlReply, type ControlRequest, type ControlVerb, KrillError } from "#core/protocol";
-import { sessionToken } from "#core/routing";
+import {
+  CONTROL_VERBS,
+  type ControlReply,
+  type ControlRequest,
+  type ControlVerb,
+  KrillError,
+  sessionToken,
+} from "#core/protocol";
 import { isActive, isParked, isQueued, isSubTurn, type MailboxItem, needsAnswer, parseState } from "#core/turn";
 import { readMissed } from "#infra/nats";
 import { MediaStore } from "#infra/storage";
@@ -23,13 +29,10 @@ function hasTurn({ state, mailbox }: FoundSession): boolean {
 
 /** The control verbs, however they arrive. A `channel` confines the caller to what that channel owns. */
 export class Control {
-  readonly #runtime: Runtime;
-  readonly #directory: SessionDirectory;
-
-  constructor(runtime: Runtime, directory: SessionDirectory) {
-    this.#runtime = runtime;
-    this.#directory = directory;
-  }
+  constructor(
+    private readonly runtime: Pick<Runtime, "settings" | "log" | "redis" | "bus" | "store" | "mailboxes">,
+    private readonly directory: SessionDirectory,
+  ) {}
 
   async handle(verb: string, fields: unknown, channel?: string): Promise<object> {
     if (!Object.hasOwn(CONTROL_VERBS, verb)) {
@@ -39,7 +42,7 @@ export class Control {
       );
     }
     const request = parseFields(CONTROL_VERBS[verb as ControlVerb].request, fields, "invalid_request");
-    if (this.#runtime.redis.status !== "ready") {
+    if (this.runtime.redis.status !== "ready") {
       throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.", { retryable: true });
     }
     return this.#handlers[verb as ControlVerb](request as never, channel);
@@ -48,7 +51,7 @@ export class Control {
   readonly #handlers: Handlers = {
     steer: async ({ session_key, content, message_id }, channel) => {
       const session = await this.#find(session_key, channel);
-      const { steering_queue_size, limits } = this.#runtime.settings.current.config.krill;
+      const { steering_queue_size, limits } = this.runtime.settings.current.config.krill;
       if (Buffer.byteLength(content) > limits.message_bytes) {
         throw new KrillError(
           "message_too_large",
@@ -60,7 +63,7 @@ export class Control {
       const item: MailboxItem = { kind: "message", id, source: "steer", content, media: [], origin };
       const options = { id: seenId(origin.context, id), limit: steering_queue_size, parks: true };
       if ((await this.#post(session, item, options)) === "refused") {
-        this.#runtime.log.warn({ session: session_key }, "steering queue is full");
+        this.runtime.log.warn({ session: session_key }, "steering queue is full");
         throw queueFull(steering_queue_size);
       }
       return { message_id: id };
@@ -93,19 +96,19 @@ export class Control {
       const session = await this.#find(session_key, channel);
       if (mode) await this.#post(session, { kind: "steering_mode", mode, origin: session.origin });
       const unread = session.mailbox.findLast((item) => item.kind === "steering_mode")?.mode;
-      const { steering_mode } = this.#runtime.settings.current.config.agents.defaults;
+      const { steering_mode } = this.runtime.settings.current.config.agents.defaults;
       return { mode: mode ?? unread ?? session.state.preferences.steeringMode ?? steering_mode };
     },
 
     session: async ({ session_key }, channel) =>
-      reportSession(await this.#find(session_key, channel, { history: true }), this.#runtime.bus.maxBytes),
+      reportSession(await this.#find(session_key, channel, { history: true }), this.runtime.bus.maxBytes),
 
     approve: async ({ session_key, approval_id: id, approved, reason = "" }, channel) => {
       const session = await this.#find(session_key, channel);
       const actor = await this.#askerOf(id, session);
       const item: MailboxItem = { kind: "approval", id, approved, reason };
       const once = { id: randomUUID(), answers: id };
-      const outcome = await this.#runtime.mailboxes.deliver(actor, item, once);
+      const outcome = await this.runtime.mailboxes.deliver(actor, item, once);
       if (outcome === "delivered" || outcome === "duplicate") return {};
       throw new KrillError(
         "unknown_approval",
@@ -114,12 +117,12 @@ export class Control {
     },
 
     route: async ({ channel: named, ...address }, channel) => {
-      if (channel && !this.#directory.mayReach(channel, named)) throw forbidden(channel, "chat");
+      if (channel && !this.directory.mayReach(channel, named)) throw forbidden(channel, "chat");
       const context = contextOf(named, address);
-      const { route } = await this.#directory.destination(context, address.session_key);
+      const { route } = await this.directory.destination(context, address.session_key);
       const { message_id } = address;
       const seenAt =
-        message_id && (await this.#runtime.store.seenAt(sessionToken(route.sessionKey), seenId(context, message_id)));
+        message_id && (await this.runtime.store.seenAt(sessionToken(route.sessionKey), seenId(context, message_id)));
       return {
         session_key: route.sessionKey,
         agent_id: route.agentId,
@@ -129,14 +132,14 @@ export class Control {
 
     missed: async (request, channel) => {
       if (channel && channel !== request.channel) throw forbidden(channel, "chat");
-      return readMissed(this.#runtime.bus, request);
+      return readMissed(this.runtime.bus, request);
     },
 
     media: async ({ ref, offset = 0 }, channel) => {
-      const store = new MediaStore(this.#runtime.settings.current);
+      const store = new MediaStore(this.runtime.settings.current);
       const info = await store.info(ref);
-      if (channel && !this.#directory.mayReach(channel, info?.owner)) throw forbidden(channel, "file");
-      const length = Math.min(MAX_MEDIA_CHUNK, Math.floor(this.#runtime.bus.maxBytes / 2));
+      if (channel && !this.directory.mayReach(channel, info?.owner)) throw forbidden(channel, "file");
+      const length = Math.min(MAX_MEDIA_CHUNK, Math.floor(this.runtime.bus.maxBytes / 2));
       const bytes = await store.read(ref, { offset, length });
       const { filename = "", contentType = "", size = 0 } = info ?? {};
       const end = offset + bytes.length;
@@ -151,25 +154,25 @@ export class Control {
   };
 
   async #find(key: string, channel: string | undefined, options?: { history: boolean }): Promise<FoundSession> {
-    const session = await this.#directory.find(key, options);
+    const session = await this.directory.find(key, options);
     if (!session)
       throw new KrillError(
         "unknown_session",
         `There is no session "${key}". Use the session_key of an outbound message.`,
       );
-    if (channel && !this.#directory.mayReach(channel, session.owner)) throw forbidden(channel);
+    if (channel && !this.directory.mayReach(channel, session.owner)) throw forbidden(channel);
     return session;
   }
 
   #post({ actor, owner }: FoundSession, item: MailboxItem, options: SendOptions = {}): Promise<string> {
-    return this.#runtime.mailboxes.deliver(actor, item, { id: randomUUID(), ...options, owner });
+    return this.runtime.mailboxes.deliver(actor, item, { id: randomUUID(), ...options, owner });
   }
 
   /** The id of a SubTurn's approval starts with the SubTurn's, which must be under this session. */
   async #askerOf(approvalId: string, session: FoundSession): Promise<string> {
     const [named = ""] = approvalId.split(".");
     if (!isSubTurn(named)) return session.actor;
-    const root = parseState((await this.#runtime.store.inspect(named))?.stateJson).origin?.route.sessionKey;
+    const root = parseState((await this.runtime.store.inspect(named))?.stateJson).origin?.route.sessionKey;
     return root && sessionToken(root) === session.actor ? named : session.actor;
   }
 }

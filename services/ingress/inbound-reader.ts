@@ -20,9 +20,6 @@ const MAX_BYTES_IN_HAND = 16 * 2 ** 20;
  * predecessor that is still alive.
  */
 export class InboundReader {
-  readonly #runtime: Runtime;
-  readonly #admission: Admission;
-  readonly #channel: string;
   readonly #name: string;
   readonly #lease: Lease;
   readonly #wakeup = new Wakeup();
@@ -33,16 +30,17 @@ export class InboundReader {
   #loop?: Promise<void>;
   #reported = "";
 
-  constructor(runtime: Runtime, admission: Admission, channel: string) {
+  constructor(
+    private readonly runtime: Pick<Runtime, "log" | "redis" | "bus" | "draining">,
+    private readonly admission: Admission,
+    private readonly channel: string,
+  ) {
     if (channel !== ALL_CHANNELS && !CHANNEL_PATTERN.test(channel)) {
       throw new KrillError(
         "invalid_flag",
         `--channels names "${channel}". A channel is one token of a-z, 0-9, _ and -.`,
       );
     }
-    this.#runtime = runtime;
-    this.#admission = admission;
-    this.#channel = channel;
     this.#name = `ingress~${channel === ALL_CHANNELS ? "" : channel}~`;
     this.#lease = new Lease(runtime.redis, this.#name);
   }
@@ -51,7 +49,7 @@ export class InboundReader {
     await this.#tick();
     void this.#restartOnReconnect();
     this.#loop = (async () => {
-      for (await this.#wakeup.wait(TICK_MS); !this.#runtime.draining.aborted; await this.#wakeup.wait(TICK_MS))
+      for (await this.#wakeup.wait(TICK_MS); !this.runtime.draining.aborted; await this.#wakeup.wait(TICK_MS))
         await this.#tick();
     })();
   }
@@ -61,11 +59,11 @@ export class InboundReader {
     await this.#loop;
     this.#stop();
     await Promise.all(this.#inHand);
-    if (this.#runtime.redis.status === "ready") await this.#lease.release();
+    if (this.runtime.redis.status === "ready") await this.#lease.release();
   }
 
   async #tick(): Promise<void> {
-    const { log, bus, redis } = this.#runtime;
+    const { log, bus, redis } = this.runtime;
     try {
       const leads = redis.status === "ready" && bus.connected && (await this.#lease.hold(LEASE_MS));
       if (!leads && this.#pull) this.#stop();
@@ -82,7 +80,7 @@ export class InboundReader {
   }
 
   async #consume(): Promise<void> {
-    const { bus, log } = this.#runtime;
+    const { bus, log } = this.runtime;
     await bus.ensureStreams();
     this.#pull = new Pull(bus.nats, {
       consumer: await this.#newConsumer(),
@@ -91,7 +89,7 @@ export class InboundReader {
       take: (pulled) => this.#take(pulled),
       broken: () => this.#stop(),
     });
-    log.info({ channels: this.#channel === ALL_CHANNELS ? "all" : this.#channel }, "draining the inbound stream");
+    log.info({ channels: this.channel === ALL_CHANNELS ? "all" : this.channel }, "draining the inbound stream");
   }
 
   /**
@@ -101,7 +99,7 @@ export class InboundReader {
   async #newConsumer(): Promise<string> {
     this.#unreadConsumer ??= `${this.#name}${randomBytes(4).toString("hex")}`;
     const wanted = this.#unreadConsumer;
-    const manager = await this.#runtime.bus.manager();
+    const manager = await this.runtime.bus.manager();
     let exists = false;
     for await (const { name } of manager.consumers.list(STREAMS.inbound)) {
       if (name === wanted) exists = true;
@@ -110,7 +108,7 @@ export class InboundReader {
     if (!exists) {
       await manager.consumers.add(STREAMS.inbound, {
         durable_name: wanted,
-        ...(this.#channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.#channel) }),
+        ...(this.channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.channel) }),
         ack_policy: AckPolicy.Explicit,
         ack_wait: nanos(30_000),
         max_ack_pending: MAX_IN_HAND,
@@ -131,10 +129,10 @@ export class InboundReader {
     const channel = subject.slice(subjects.inbound("").length).toLowerCase();
     const traceparent = headers?.get("traceparent", Match.IgnoreCase);
     this.#bytesInHand += data.length;
-    const admitted = this.#admission
+    const admitted = this.admission
       .admit({ subject, channel, data, position, traceparent, publishId: headers?.get("Nats-Msg-Id") })
       .then(() => void message.respond("+ACK"))
-      .catch((error) => this.#runtime.log.error({ err: error }, "a message stays in NATS, to be read again"))
+      .catch((error) => this.runtime.log.error({ err: error }, "a message stays in NATS, to be read again"))
       .finally(() => {
         this.#bytesInHand -= data.length;
         this.#inHand.delete(admitted);
@@ -149,6 +147,6 @@ export class InboundReader {
   }
 
   async #restartOnReconnect(): Promise<void> {
-    for await (const { type } of this.#runtime.bus.nats.status()) if (type === Events.Reconnect) this.#stop();
+    for await (const { type } of this.runtime.bus.nats.status()) if (type === Events.Reconnect) this.#stop();
   }
 }

@@ -6,21 +6,20 @@ const REFRESH_MS = 1000;
 /** The rest of Redis's memory is kept for the turns that are running, since only their ending frees any. */
 const FULL_SHARE = 0.9;
 
+export type PressureRuntime = Pick<Runtime, "settings" | "log" | "redis" | "queues" | "draining">;
+
 /** How hard pressed the deployment is, measured at most once a second and only while messages arrive. */
 export class Pressure {
   /** Sessions that wait for a worker. */
   backlog = 0;
-  readonly #runtime: Runtime;
   #full = false;
   #measuredAt = 0;
 
-  constructor(runtime: Runtime) {
-    this.#runtime = runtime;
-  }
+  constructor(private readonly runtime: PressureRuntime) {}
 
   /** Resolves when Redis has room. Until then messages stay unacknowledged, and NATS holds them. */
   async room(): Promise<void> {
-    for (this.#refresh(); this.#full && !this.#runtime.draining.aborted; this.#refresh()) await sleep(REFRESH_MS / 4);
+    for (this.#refresh(); this.#full && !this.runtime.draining.aborted; this.#refresh()) await sleep(REFRESH_MS / 4);
   }
 
   #refresh(): void {
@@ -30,7 +29,7 @@ export class Pressure {
   }
 
   async #measure(): Promise<void> {
-    const { redis, queues, settings, log } = this.#runtime;
+    const { redis, queues, settings, log } = this.runtime;
     const shards = Array.from({ length: settings.current.config.krill.shards }, (_, index) => QUEUES.shard(index));
     const [nodes, depths] = await Promise.all([redisInfo(redis, "memory"), queues.depths(shards)]);
     const full = nodes.some(

@@ -5,9 +5,10 @@ import {
   KrillError,
   type Route,
   type SessionScope,
+  sessionToken,
   sha256,
 } from "#core/protocol";
-import { isExplicitKey, route, sessionToken } from "#core/routing";
+import { isExplicitKey, route } from "#core/routing";
 import {
   isTrusted,
   type MailboxItem,
@@ -69,19 +70,15 @@ export function contextOf(channel: string, fields: ChatAddress & Partial<Inbound
 
 /** Finds sessions by key, and keeps one channel out of another's. */
 export class SessionDirectory {
-  readonly #runtime: Runtime;
-
-  constructor(runtime: Runtime) {
-    this.#runtime = runtime;
-  }
+  constructor(private readonly runtime: Pick<Runtime, "settings" | "log" | "redis" | "store" | "archives">) {}
 
   mayReach(channel: string, owner: string | undefined): boolean {
-    return !owner || owner === channel || isTrusted(this.#runtime.settings.current.config, channel);
+    return !owner || owner === channel || isTrusted(this.runtime.settings.current.config, channel);
   }
 
   async destination(context: InboundContext, sessionKey = ""): Promise<Destination> {
     const { channel } = context;
-    const routed = route(this.#runtime.settings.current.config, context, sessionKey);
+    const routed = route(this.runtime.settings.current.config, context, sessionKey);
     if (!sessionKey) return { route: routed, owner: channel, guest: false };
 
     const found = await this.find(sessionKey);
@@ -101,7 +98,7 @@ export class SessionDirectory {
   async find(given: string, { history = false } = {}): Promise<FoundSession | undefined> {
     const key = await this.#resolve(given);
     const actor = sessionToken(key);
-    const { store, log } = this.#runtime;
+    const { store, log } = this.runtime;
     const held = await retryTransient(log, "read a session", () => store.inspect(actor, { history }));
     const state = parseState(held?.stateJson);
     const mailbox = parseMailbox(held?.mailbox ?? []).filter((item) => item !== undefined);
@@ -125,7 +122,7 @@ export class SessionDirectory {
   }
 
   #resolve(key: string): Promise<string> {
-    const { archives, settings } = this.#runtime;
+    const { archives, settings } = this.runtime;
     return archives.resolve(settings.current.config, key);
   }
 
@@ -133,7 +130,7 @@ export class SessionDirectory {
     key: string,
     blank: SessionState,
   ): Promise<Pick<FoundSession, "origin" | "owner" | "state" | "history"> | undefined> {
-    const { archives, settings } = this.#runtime;
+    const { archives, settings } = this.runtime;
     for (const { agentId, files } of archives.all(settings.current.config)) {
       const { exists, extras, scope, aliases, summary, messages } = await files.load(key);
       if (!exists) continue;
@@ -153,7 +150,7 @@ export class SessionDirectory {
   }
 
   async #claimAlias(alias: string, channel: string): Promise<string> {
-    const { redis, log } = this.#runtime;
+    const { redis, log } = this.runtime;
     const key = `krill:alias:${sha256(alias)}`;
     return (
       (await retryTransient(log, "claim an alias", () =>

@@ -8,8 +8,7 @@ await runService({
   async start(runtime) {
     listFlags();
     const { settings, fleet } = runtime;
-    const toolServices = await Reloadable.open(settings.current, (current) => openToolServices(runtime, current));
-    settings.onReload((current) => toolServices.reload(current));
+    const toolServices = await Reloadable.open(settings, (current) => openToolServices(runtime, current));
 
     const calls = runtime.consumer(CallJob, settings.current.config.krill.max_parallel_tools, async (job) => {
       await settings.steady;

@@ -1,12 +1,11 @@
 import { z } from "zod";
 import type { ToolOutcome } from "#agent/tools";
-import { type ToolResult, toolError } from "#core/protocol";
-import { sessionToken } from "#core/routing";
+import { sessionToken, type ToolResult, toolError } from "#core/protocol";
 import { asRoot, OUTCOME_UNKNOWN, ToolJob } from "#core/turn";
 import type { HeldJob } from "#infra/redis";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
-import { SubTurnRequests } from "./subturn-requests.ts";
+import { SubTurnRequests, type SubTurnRuntime } from "./subturn-requests.ts";
 import { runTool, type ToolServices } from "./tool-services.ts";
 
 /** Even a tool that is safe to repeat is given up on once it has taken this many executors with it. */
@@ -14,12 +13,14 @@ const MAX_RUNS = 3;
 /** How often a running call is checked for an abort whose nudge was lost. */
 const LOOK_MS = 1000;
 
+type CallRuntime = SubTurnRuntime & Pick<Runtime, "store">;
+
 /** `background`: the call has answered, and work that it started goes on. */
 export const CallJob = ToolJob.extend({ background: z.literal(true).optional() });
 export type CallJob = z.infer<typeof CallJob>;
 
 /** Runs one tool call at most once: record the start, run, deliver the result. */
-export async function runCall(runtime: Runtime, services: ToolServices, job: HeldJob<CallJob>): Promise<void> {
+export async function runCall(runtime: CallRuntime, services: ToolServices, job: HeldJob<CallJob>): Promise<void> {
   const { store, mailboxes, log } = runtime;
   const { actor, call, tool, background } = job.data;
   const answer = (result: ToolResult, durationMs = 0): Promise<unknown> =>
@@ -47,7 +48,7 @@ export async function runCall(runtime: Runtime, services: ToolServices, job: Hel
 }
 
 /** Runs the tool, and cancels it if its turn stops waiting for it. */
-async function runWatched(runtime: Runtime, services: ToolServices, job: HeldJob<CallJob>): Promise<ToolOutcome> {
+async function runWatched(runtime: CallRuntime, services: ToolServices, job: HeldJob<CallJob>): Promise<ToolOutcome> {
   const { actor, call } = job.data;
   const cancel = new AbortController();
   const abort = (): void => cancel.abort();
@@ -77,7 +78,7 @@ async function runWatched(runtime: Runtime, services: ToolServices, job: HeldJob
 }
 
 async function reportLate(
-  { mailboxes }: Runtime,
+  { mailboxes }: Pick<Runtime, "mailboxes">,
   { tool, call, origin, turnId }: ToolJob,
   result: ToolResult,
 ): Promise<void> {

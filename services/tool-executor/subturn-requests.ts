@@ -8,27 +8,27 @@ import { retryTransient } from "#runtime/retry";
 
 const LOOK_MS = 1000;
 
+export type SubTurnRuntime = Pick<Runtime, "log" | "redis" | "nudges" | "mailboxes" | "counters" | "overdue">;
+
 /** `spawnSubTurn` for one tool call. The calling turn's actor owns the child; this only asks, and waits. */
 export class SubTurnRequests {
-  readonly #runtime: Runtime;
-  readonly #job: Pick<HeldJob<ToolJob>, "data" | "freeSlot">;
   #asked: Promise<unknown> = Promise.resolve();
 
-  constructor(runtime: Runtime, job: Pick<HeldJob<ToolJob>, "data" | "freeSlot">) {
-    this.#runtime = runtime;
-    this.#job = job;
-  }
+  constructor(
+    private readonly runtime: SubTurnRuntime,
+    private readonly job: Pick<HeldJob<ToolJob>, "data" | "freeSlot">,
+  ) {}
 
   /** Never rejects, since a tool that starts background work does not await it. */
   async spawn(wanted: SubTurnConfig): Promise<ToolResult> {
-    const { mailboxes, counters, nudges, log, overdue } = this.#runtime;
-    const { actor, call } = this.#job.data;
+    const { mailboxes, counters, nudges, log, overdue } = this.runtime;
+    const { actor, call } = this.job.data;
     const { data: config, error } = SubTurnConfig.safeParse(wanted);
     if (!config)
       return toolError(`SubTurn failed: invalid sub-turn config: ${describeIssues(error)} [invalid_subturn_config]`);
 
     // The child may need this executor for its own tools.
-    this.#job.freeSlot();
+    this.job.freeSlot();
     const request = randomUUID();
     const asking = this.#asked.then(async () => {
       const number = await retryTransient(log, "number a SubTurn", () => counters.subTurn());
@@ -43,7 +43,7 @@ export class SubTurnRequests {
         return toolError("SubTurn failed: the turn that asked for it has ended [no_turn]");
       while (!overdue.aborted) {
         const result = await retryTransient(log, "read a SubTurn's result", () =>
-          findSpawnAnswer(this.#runtime, request),
+          findSpawnAnswer(this.runtime, request),
         );
         if (result) return result;
         await wakeup.wait(LOOK_MS);

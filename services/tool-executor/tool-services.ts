@@ -1,7 +1,7 @@
 import { mkdir } from "node:fs/promises";
 import { Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
 import { listAgents, resolveAgent, type Settings } from "#core/config";
-import { sessionToken } from "#core/routing";
+import { sessionToken } from "#core/protocol";
 import type { ToolJob } from "#core/turn";
 import { Launcher, toolRoot } from "#infra/sandbox";
 import { MediaStore } from "#infra/storage";
@@ -17,7 +17,10 @@ export interface ToolServices {
 }
 
 /** Opens the tools that the config names, and keeps the turn-workers told of them. */
-export async function openToolServices(runtime: Runtime, settings: Settings): Promise<ToolServices> {
+export async function openToolServices(
+  runtime: Pick<Runtime, "log" | "redis" | "nudges">,
+  settings: Settings,
+): Promise<ToolServices> {
   const { log } = runtime;
   for (const { workspace } of listAgents(settings.config)) await mkdir(workspace, { recursive: true });
   const launcher = await Launcher.create(settings, log);

@@ -2,7 +2,11 @@ import { errorText } from "#core/protocol";
 import type { Runtime } from "#runtime/process";
 
 /** Converts PicoClaw's oldest session files. One that cannot be converted is still read when it is asked for. */
-export async function migrateLegacySessions({ archives, settings, log }: Runtime): Promise<void> {
+export async function migrateLegacySessions({
+  archives,
+  settings,
+  log,
+}: Pick<Runtime, "archives" | "settings" | "log">): Promise<void> {
   for (const { agentId, files } of archives.all(settings.current.config)) {
     try {
       const sessions = await files.migrateLegacy();

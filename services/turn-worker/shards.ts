@@ -5,7 +5,11 @@ import { HEARTBEAT_MS } from "#runtime/fleet";
 import type { Runtime } from "#runtime/process";
 
 /** Serves the listed activation queues; without a list, every one that any process may be filling. */
-export async function serveShards(runtime: Runtime, engine: Engine, listed: string[] | undefined): Promise<void> {
+export async function serveShards(
+  runtime: Pick<Runtime, "queues" | "settings" | "redis">,
+  engine: Engine,
+  listed: string[] | undefined,
+): Promise<void> {
   if (listed) {
     if (!listed.every((shard) => /^\d+$/.test(shard))) {
       throw new KrillError("invalid_flag", `--shards is "${listed}". Give shard numbers from 0, such as 0,2.`);

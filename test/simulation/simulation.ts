@@ -6,9 +6,8 @@ import { route } from "#core/routing";
 import { isActive, type MailboxItem, type Origin, parseState } from "#core/turn";
 import { QUEUES, type RedisClient } from "#infra/redis";
 import { silentLogger as log } from "#infra/telemetry";
-import { ActorStore, Archives, Mailboxes } from "#runtime/actors";
+import { ActorStore, Archives, Counters, Mailboxes } from "#runtime/actors";
 import { Engine } from "#runtime/engine";
-import { Counters } from "../../libs/runtime/actors/counters.ts";
 import { runCall } from "../../services/tool-executor/run-call.ts";
 import { until } from "../support/wait.ts";
 

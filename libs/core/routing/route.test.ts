@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { parseSettings } from "#core/config";
-import { sha256 } from "#core/protocol";
-import { agentOfKey, chooseLightModel, mainRoute, route, sessionToken } from "./index.ts";
+import { sessionToken, sha256 } from "#core/protocol";
+import { agentOfKey, chooseLightModel, mainRoute, route } from "./index.ts";
 import vectors from "./key-vectors.json" with { type: "json" };
 import { signature } from "./keys.ts";
 import { complexity } from "./light-model.ts";

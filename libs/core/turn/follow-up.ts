@@ -1,4 +1,4 @@
-import { sessionToken } from "#core/routing";
+import { sessionToken } from "#core/protocol";
 import { emit } from "./emit.ts";
 import { asRoot, type MessageItem, type Origin } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";

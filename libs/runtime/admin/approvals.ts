@@ -18,7 +18,10 @@ export const PendingApproval = ApprovalRequest.pick({
 export type PendingApproval = z.infer<typeof PendingApproval>;
 
 /** The calls that wait for a person, soonest to expire first. Each has a timer, so the timers are their index. */
-export async function pendingApprovals({ queues, store }: Runtime): Promise<PendingApproval[]> {
+export async function pendingApprovals({
+  queues,
+  store,
+}: Pick<Runtime, "queues" | "store">): Promise<PendingApproval[]> {
   const timers = await queues.delayed(QUEUES.background);
   const pending = timers.map(async ({ data, dueMs }): Promise<PendingApproval[]> => {
     const post = Post.safeParse(Object(data).post).data;

@@ -18,7 +18,12 @@ export const FleetReport = z.object({
 });
 export type FleetReport = z.infer<typeof FleetReport>;
 
-export async function reportFleet({ fleet, queues, bus, settings }: Runtime): Promise<FleetReport> {
+export async function reportFleet({
+  fleet,
+  queues,
+  bus,
+  settings,
+}: Pick<Runtime, "fleet" | "queues" | "bus" | "settings">): Promise<FleetReport> {
   const [members, depths, inbound, dead] = await Promise.all([
     fleet.members(),
     queues.names(settings.current.config.krill.shards).then((names) => queues.depths(names)),

@@ -1,4 +1,3 @@
-import { sessionToken } from "#core/routing";
 import {
   type Draft,
   type MailboxItem,
@@ -9,12 +8,11 @@ import {
   Session,
   type SideStep,
 } from "#core/turn";
-import { observeEvent } from "#infra/telemetry";
 import type { Acquired, Commit, Rest } from "#runtime/actors";
 import { type Runtime, Wakeup } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
-import { performEffects } from "./outbox.ts";
-import type { TurnServices } from "./turn-services.ts";
+import { type OutboxRuntime, performEffects, publishEvents } from "./outbox.ts";
+import type { Services, TurnServices } from "./turn-services.ts";
 
 /** How often slow work looks at the mailbox in case a nudge was lost. */
 const LOOK_MS = 2000;
@@ -26,29 +24,34 @@ export class Interruption extends Error {
   }
 }
 
-export interface ActivationHooks {
+export interface ActivationCallbacks {
   sideStep(activation: Activation, step: SideStep): Promise<void>;
   /** The archive is behind. */
   edited(): void;
 }
 
+/** An activation as a step sees it: with the services that the step names, and no others. */
+export type ActivationWith<Name extends keyof TurnServices> = Omit<Activation, "services"> & {
+  services: Services<Name>;
+};
+
 /** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
 export class Activation {
-  readonly runtime: Runtime;
-  readonly services: TurnServices;
   readonly session: Session;
   readonly wakeup = new Wakeup();
   /** The room that the latest model request had for history. */
   historyBudget?: number;
   readonly #fence: string;
-  readonly #hooks: ActivationHooks;
   #commits = 0;
 
-  constructor(runtime: Runtime, services: TurnServices, actor: string, acquired: Acquired, hooks: ActivationHooks) {
-    this.runtime = runtime;
-    this.services = services;
+  constructor(
+    private readonly runtime: OutboxRuntime & Pick<Runtime, "draining" | "overdue">,
+    readonly services: TurnServices,
+    actor: string,
+    acquired: Acquired,
+    private readonly callbacks: ActivationCallbacks,
+  ) {
     this.#fence = acquired.fence;
-    this.#hooks = hooks;
     const { stateJson, history, skip, format, mailbox } = acquired;
     this.session = new Session(actor, parseState(stateJson), parseHistory(history), skip, services.env);
     this.session.format = format;
@@ -80,7 +83,7 @@ export class Activation {
 
   /** Publishes events that report on work in progress, which no commit stands behind. */
   flushEvents(): void {
-    this.#publish(this.session.draft.events.splice(0));
+    publishEvents(this.services, this.session.draft.events.splice(0));
   }
 
   /**
@@ -92,7 +95,7 @@ export class Activation {
     const { turn } = session.state;
     const catchUp = async (): Promise<void> => {
       for (let step = nextSideStep(session); step; step = nextSideStep(session)) {
-        await this.#hooks.sideStep(this, step);
+        await this.callbacks.sideStep(this, step);
         await this.sync();
         const superseded = session.state.turn !== turn || items.some((item) => !session.mailbox.includes(item));
         if (superseded) throw new Interruption("superseded");
@@ -160,18 +163,11 @@ export class Activation {
     if (!items) throw new Interruption("lock_lost");
     this.#receive(items);
     if (draft) {
-      this.#publish(draft.events);
-      if (draft.edited) this.#hooks.edited();
+      publishEvents(this.services, draft.events);
+      if (draft.edited) this.callbacks.edited();
       await performEffects(runtime, draft.effects);
     }
     return items.length > 0;
-  }
-
-  #publish(events: Draft["events"]): void {
-    for (const { root, event, trace } of events) {
-      observeEvent(event, trace);
-      this.services.hooks.observe(this.runtime.bus.event(sessionToken(root), event));
-    }
   }
 }
 

@@ -1,13 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { errorCode, errorText } from "#core/protocol";
-import { sessionToken } from "#core/routing";
 import { emit, parseState, Session } from "#core/turn";
-import { observeEvent } from "#infra/telemetry";
 import { snapshotOf, type UnsavedHistory } from "#runtime/actors";
-import type { Reloadable, Runtime } from "#runtime/process";
+import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
-import { addBackgroundJob } from "./outbox.ts";
-import type { TurnServices } from "./turn-services.ts";
+import { addBackgroundJob, publishEvents } from "./outbox.ts";
+import type { Services } from "./turn-services.ts";
 
 /** A session is written once no turn has ended for this long, so a run of quick turns reaches the files in one write. */
 const WRITE_BEHIND_MS = 1000;
@@ -16,16 +14,14 @@ const LONGEST_BEHIND_MS = 10_000;
 
 /** Writes sessions from Redis to their files, behind the turns and without their lock. */
 export class Archiver {
-  readonly #runtime: Runtime;
-  readonly #turnServices: Reloadable<TurnServices>;
   /** When each session that awaits its write last changed. */
   readonly #editedAt = new Map<string, number>();
   readonly #due = new Map<string, Promise<void>>();
 
-  constructor(runtime: Runtime, turnServices: Reloadable<TurnServices>) {
-    this.#runtime = runtime;
-    this.#turnServices = turnServices;
-  }
+  constructor(
+    private readonly runtime: Pick<Runtime, "log" | "store" | "archives" | "queues" | "draining">,
+    private readonly turnServices: { current: Services<"env" | "bus" | "hooks"> },
+  ) {}
 
   /**
    * Saves the session shortly, with any other changes that come meanwhile. Each caller keeps its job until this
@@ -48,16 +44,16 @@ export class Archiver {
     this.#editedAt.delete(actor);
     this.#due.delete(actor);
     await this.#save(actor).catch(() =>
-      retryTransient(this.#runtime.log, "queue an archive write", () =>
-        addBackgroundJob(this.#runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
+      retryTransient(this.runtime.log, "queue an archive write", () =>
+        addBackgroundJob(this.runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
     );
   }
 
   /** Returns false if the files were up to date. */
   async #save(actor: string): Promise<boolean> {
-    const { store, archives, log } = this.#runtime;
-    const { config } = this.#turnServices.current.settings;
+    const { store, archives, log } = this.runtime;
+    const { config } = this.turnServices.current.env;
     const { key, homeAgent } = parseState((await store.unsaved(actor, { messages: false }))?.stateJson);
     if (homeAgent === undefined) return false;
 
@@ -81,7 +77,7 @@ export class Archiver {
   }
 
   async #pause(actor: string): Promise<void> {
-    const { draining } = this.#runtime;
+    const { draining } = this.runtime;
     const latest = performance.now() + LONGEST_BEHIND_MS;
     while (!draining.aborted) {
       const ms = Math.min((this.#editedAt.get(actor) ?? 0) + WRITE_BEHIND_MS, latest) - performance.now();
@@ -91,13 +87,10 @@ export class Archiver {
   }
 
   async #announce(actor: string, Message: string): Promise<void> {
-    const { store, bus } = this.#runtime;
-    const { env, hooks } = this.#turnServices.current;
-    const session = new Session(actor, parseState((await store.inspect(actor))?.stateJson), [], 0, env);
-    if (session.state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
-    for (const { root, event, trace } of session.draft.events) {
-      observeEvent(event, trace);
-      hooks.observe(bus.event(sessionToken(root), event));
-    }
+    const services = this.turnServices.current;
+    const state = parseState((await this.runtime.store.inspect(actor))?.stateJson);
+    const session = new Session(actor, state, [], 0, services.env);
+    if (state.origin) emit(session, "agent.error", { Stage: "session_save", Message });
+    publishEvents(services, session.draft.events);
   }
 }

@@ -4,12 +4,15 @@ import { firstEndpoint, type ModelChoice, resolveAgent, resolveModels } from "#c
 import { historyTokens, sharedLength, stampedText, toolTokens } from "#core/context";
 import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#core/protocol";
 import { forHooks, fromHooks } from "./hooked-messages.ts";
-import { withSystem } from "./request.ts";
+import { type RequestServices, withSystem } from "./request.ts";
 import { inlineMedia } from "./request-media.ts";
-import type { TurnServices } from "./turn-services.ts";
+import type { Services } from "./turn-services.ts";
 
 /** What hooks are shown when nobody has chosen a temperature. It is sent only if they change it. */
 const SHOWN_TEMPERATURE = 0.7;
+
+/** What it takes to choose a model, build its request and ask it. */
+export type ModelCallServices = RequestServices | "toolset" | "env" | "hooks" | "media";
 
 export interface Question {
   scope: HookScope;
@@ -33,14 +36,14 @@ export type ModelOutcome = Halt | { action: "continue"; reply: ModelReply; model
 
 /** One model call, from `before_llm` to the reply. Turns, SubTurns and `/btw` all come through here. */
 export async function askModel(
-  services: TurnServices,
+  { env, provider, hooks, media, calibration }: Services<"env" | "provider" | "hooks" | "media" | "calibration">,
   question: Question,
   options: Pick<CallOptions, "signal" | "onDelta" | "onRetry">,
 ): Promise<ModelOutcome> {
-  const { config } = services.settings;
+  const { config } = env;
   const { temperature, max_llm_retries, llm_retry_backoff_secs, turn_profile } = config.agents.defaults;
   const { scope, model, forbidCalls } = question;
-  const { output } = services.provider.limits(firstEndpoint(config, model.primary), question.maxTokens);
+  const { output } = provider.limits(firstEndpoint(config, model.primary), question.maxTokens);
   const shown = {
     max_tokens: output,
     temperature: temperature ?? SHOWN_TEMPERATURE,
@@ -53,8 +56,8 @@ export async function askModel(
     options: shown,
     graceful_terminal: question.terminal,
   };
-  if (services.hooks.has("before_llm")) {
-    const verdict = await services.hooks.beforeLlm(scope, { ...request, messages: forHooks(request.messages) });
+  if (hooks.has("before_llm")) {
+    const verdict = await hooks.beforeLlm(scope, { ...request, messages: forHooks(request.messages) });
     if (verdict.action !== "continue") return verdict;
     const changed = fromHooks(request.messages, verdict.request.messages);
     const system = changed.find(({ role }) => role === "system") ?? { role: "system", content: "" };
@@ -67,7 +70,7 @@ export async function askModel(
   );
   const { messages, tools, options: settings } = request;
   const hasMedia = messages.some(({ media }) => media?.length);
-  const inlined = hasMedia ? await inlineMedia(services.media, messages, { images: question.images }) : messages;
+  const inlined = hasMedia ? await inlineMedia(media, messages, { images: question.images }) : messages;
   // Without a system prompt nothing would explain the stamps.
   const stamps = turn_profile.system_prompt.mode !== "off";
   question.onRequest?.({
@@ -82,7 +85,7 @@ export async function askModel(
     reply,
     model: answeredBy,
     native,
-  } = await services.provider.complete(
+  } = await provider.complete(
     {
       messages: stamps ? inlined.map((message) => ({ ...message, content: stampedText(message) })) : inlined,
       tools,
@@ -103,10 +106,6 @@ export async function askModel(
   );
   // Images cost what no formula knows, and would skew what is learnt about text.
   if (!hasMedia && answeredBy === models[0])
-    services.calibration.observe(
-      request.model,
-      historyTokens(messages) + toolTokens(tools),
-      reply.usage?.prompt_tokens,
-    );
+    calibration.observe(request.model, historyTokens(messages) + toolTokens(tools), reply.usage?.prompt_tokens);
   return { action: "continue", reply, model: answeredBy.name, native };
 }

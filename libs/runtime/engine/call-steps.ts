@@ -20,10 +20,10 @@ import {
   startSubTurnTool,
 } from "#core/turn";
 import { retryTransient } from "#runtime/retry";
-import type { Activation } from "./activation.ts";
+import type { ActivationWith } from "./activation.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { sessionModel } from "./model-choice.ts";
-import { attachFile, withStoredMedia } from "./result-media.ts";
+import { attachFile, attachmentOf, withStoredMedia } from "./result-media.ts";
 
 function failCall(session: Session, invocation: Invocation, text: string): void {
   announceStart(session, invocation);
@@ -31,7 +31,7 @@ function failCall(session: Session, invocation: Invocation, text: string): void 
 }
 
 /** Reads a call's arguments and shows it to the `before_tool` hooks. */
-export async function screenCall(activation: Activation, call: ToolCall): Promise<void> {
+export async function screenCall(activation: ActivationWith<"hooks">, call: ToolCall): Promise<void> {
   const { session, services } = activation;
   const { batch, turn } = session;
   const parsed = parseArguments(call, { mayBeCutOff: batch.truncated && batch.calls.length === 1 });
@@ -63,7 +63,10 @@ export function abandonCall(session: Session): void {
 }
 
 /** Asks the approval hooks, and checks the call so that no person is asked about one that cannot run. */
-export async function approveCall(activation: Activation, invocation: Invocation): Promise<void> {
+export async function approveCall(
+  activation: ActivationWith<"hooks" | "toolset">,
+  invocation: Invocation,
+): Promise<void> {
   const { session, services } = activation;
   const { tool } = invocation;
   if (services.hooks.has("approve_tool")) {
@@ -81,8 +84,11 @@ export async function approveCall(activation: Activation, invocation: Invocation
   return problem ? failCall(session, invocation, problem) : clearCall(session, invocation);
 }
 
-export async function startCall(activation: Activation, invocation: Invocation): Promise<void> {
-  const { session, services, runtime } = activation;
+export async function startCall(
+  activation: ActivationWith<"log" | "counters" | "workspaces" | "settings" | "media">,
+  invocation: Invocation,
+): Promise<void> {
+  const { session, services } = activation;
   const { tool, arguments: args } = invocation;
   announceStart(session, invocation);
   switch (tool) {
@@ -93,7 +99,7 @@ export async function startCall(activation: Activation, invocation: Invocation):
     case "spawn":
     case "subagent":
     case "delegate": {
-      const number = await retryTransient(runtime.log, "number a SubTurn", () => runtime.counters.subTurn());
+      const number = await retryTransient(services.log, "number a SubTurn", () => services.counters.subTurn());
       const model = sessionModel(services, session, session.origin.route.agentId).primary;
       return startSubTurnTool(session, { kind: tool, invocation, number, model });
     }
@@ -102,19 +108,25 @@ export async function startCall(activation: Activation, invocation: Invocation):
   }
 }
 
-async function runMessageTool({ session, services }: Activation, invocation: Invocation): Promise<void> {
+async function runMessageTool(
+  { session, services }: ActivationWith<"settings" | "media">,
+  invocation: Invocation,
+): Promise<void> {
   const args = invocation.arguments as MessageArguments & { media?: { path: string; filename?: string }[] };
   const owner = args.channel?.trim().toLowerCase() || session.origin.context.channel;
   try {
-    const attachments = await Promise.all((args.media ?? []).map((file) => attachFile(services, session, file, owner)));
-    recordResult(session, invocation, sendMessage(session, args, attachments));
+    const files = (args.media ?? []).map((file) => attachFile(services, session, { ...file, owner }));
+    recordResult(session, invocation, sendMessage(session, args, (await Promise.all(files)).map(attachmentOf)));
   } catch (error) {
     recordResult(session, invocation, toolError(`failed to deliver attachment: ${errorText(error)}`));
   }
 }
 
 /** Shows a result to the `after_tool` hooks, and stores it. */
-export async function reviewResult(activation: Activation, stage: Extract<CallStage, { kind: "ran" }>): Promise<void> {
+export async function reviewResult(
+  activation: ActivationWith<"hooks" | "settings" | "media">,
+  stage: Extract<CallStage, { kind: "ran" }>,
+): Promise<void> {
   const { session, services } = activation;
   let { result } = stage;
   if (services.hooks.has("after_tool") && !stage.byHook) {

@@ -12,16 +12,19 @@ import {
   spend,
   stampFor,
 } from "#core/turn";
-import type { Activation } from "./activation.ts";
-import { askModel } from "./ask-model.ts";
+import type { ActivationWith } from "./activation.ts";
+import { askModel, type ModelCallServices } from "./ask-model.ts";
 import { hookScope, isHalt } from "./hook-scope.ts";
 import { openTurnFor } from "./intake.ts";
 import { sessionModel } from "./model-choice.ts";
 import { report } from "./reports.ts";
-import { historyBudget, systemMessage, withSystem } from "./request.ts";
+import { RequestBuilder, withSystem } from "./request.ts";
 
 /** Answers a slash command. `/stop` never comes here: ingress turns it into an abort. */
-export async function runCommand(activation: Activation, item: CommandItem): Promise<void> {
+export async function runCommand(
+  activation: ActivationWith<ModelCallServices | "fleet" | "log" | "counters">,
+  item: CommandItem,
+): Promise<void> {
   const { session, services } = activation;
   const { name, args } = item.command;
   const answer = (text: string): void => {
@@ -48,7 +51,7 @@ export async function runCommand(activation: Activation, item: CommandItem): Pro
   }
 }
 
-function switchModel({ session, services }: Activation, { command, origin }: CommandItem): string {
+function switchModel({ session, services }: ActivationWith<"workspaces">, { command, origin }: CommandItem): string {
   const wanted = /^model\s+(?:to\s+)?(\S.*)$/is.exec(command.args)?.[1];
   if (!wanted) return "Usage: /switch model to <name>";
   const names = listModelNames(session.config);
@@ -64,14 +67,17 @@ function switchModel({ session, services }: Activation, { command, origin }: Com
   return `Switched model from ${previous} to ${model} for this session.`;
 }
 
-async function reload({ runtime }: Activation): Promise<string> {
+async function reload({ services }: ActivationWith<"fleet">): Promise<string> {
   await loadConfig(); // Throws to the sender if the file is broken, before any process tries it.
-  await runtime.fleet.askForReload();
+  await services.fleet.askForReload();
   return "Config reloaded.";
 }
 
 /** Returns the answer, or undefined if the command carried a message and has become a turn. */
-async function useSkill(activation: Activation, item: CommandItem): Promise<string | undefined> {
+async function useSkill(
+  activation: ActivationWith<"workspaces" | "log" | "counters">,
+  item: CommandItem,
+): Promise<string | undefined> {
   const { session, services } = activation;
   const [, wanted = "", content = ""] = /^(\S*)\s*(.*)$/s.exec(item.command.args) ?? [];
   const arm = (skill: string | undefined): void => {
@@ -96,7 +102,7 @@ async function useSkill(activation: Activation, item: CommandItem): Promise<stri
 }
 
 /** `/btw`: one model call over the history, with no tool calls, that leaves no trace in it. */
-async function askAside(activation: Activation, item: CommandItem): Promise<void> {
+async function askAside(activation: ActivationWith<ModelCallServices | "counters">, item: CommandItem): Promise<void> {
   const { session, services } = activation;
   const { origin, command } = item;
   const limit = exhaustedLimit(session);
@@ -104,21 +110,18 @@ async function askAside(activation: Activation, item: CommandItem): Promise<void
 
   const { messages: earlier, summary } = earlierContext(session);
   const model = sessionModel(services, session, origin.route.agentId);
-  const system = systemMessage(services, session, origin, model.primary, summary);
+  const builder = new RequestBuilder(services, session, model.primary);
+  const system = builder.systemMessage(origin, summary);
   // The tools stay in the request, so that the provider's cache of this chat serves it.
   const tools = services.toolset.offered(session, origin);
   const history: ChatMessage[] = [
     ...earlier,
     { role: "user", content: command.args, krill_stamp: stampFor(session, origin) },
   ];
-  const { messages } = fitRequest(
-    history,
-    historyBudget(services, session, model.primary, system, tools),
-    earlier.length,
-  );
+  const { messages } = fitRequest(history, builder.historyBudget(system, tools), earlier.length);
   const scope = {
     ...hookScope(session, 1, origin),
-    turnId: `${origin.route.agentId}-turn-${await activation.runtime.counters.turn()}`,
+    turnId: `${origin.route.agentId}-turn-${await services.counters.turn()}`,
   };
   const question = {
     scope,

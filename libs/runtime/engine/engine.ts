@@ -5,7 +5,7 @@ import { Reloadable, type Runtime, type Service } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
-import { giveUp, performStep, runLoop } from "./loop.ts";
+import { giveUp, type LoopOptions, performStep, runLoop } from "./loop.ts";
 import { BackgroundJob, deliverPost, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
 import { openTurnServices, type TurnServices } from "./turn-services.ts";
@@ -22,7 +22,7 @@ const WORKER_LOST = {
   message: `${MAX_STRIKES + 1} workers in a row were lost at the same step of this turn, so it was ended. Look in their logs for a crash, then send the message again.`,
 };
 
-/** Runs actors: sessions in turn-worker, SubTurns in subturn. */
+/** Runs actors: sessions in turn-worker, SubTurns in subturn. It hands each part what that needs of the runtime. */
 export class Engine implements Service {
   readonly #runtime: Runtime;
   readonly #turnServices: Reloadable<TurnServices>;
@@ -45,10 +45,7 @@ export class Engine implements Service {
   }
 
   static async start(runtime: Runtime): Promise<Engine> {
-    const turnServices = await Reloadable.open(runtime.settings.current, (settings) =>
-      openTurnServices(runtime, settings),
-    );
-    runtime.settings.onReload((settings) => turnServices.reload(settings));
+    const turnServices = await Reloadable.open(runtime.settings, (settings) => openTurnServices(runtime, settings));
     return new Engine(runtime, turnServices);
   }
 
@@ -64,7 +61,7 @@ export class Engine implements Service {
   }
 
   async #activate(job: HeldJob<ActivationJob>, hasSlot: boolean): Promise<void> {
-    const { store, mailboxes, settings, log, id } = this.#runtime;
+    const { store, mailboxes, settings, log, id, draining } = this.#runtime;
     const { actor, epoch } = job.data;
     let saved: Promise<unknown> | undefined;
     const save = (): void => {
@@ -82,7 +79,14 @@ export class Engine implements Service {
         await mailboxes.wake(actor, { ...acquired, holder: undefined });
         break;
       }
-      const released = await this.#turnServices.use((services) => this.#run(services, actor, acquired, hasSlot, save));
+      const released = await this.#turnServices.use((services) => {
+        const activation = new Activation(this.#runtime, services, actor, acquired, {
+          sideStep: performStep,
+          edited: save,
+        });
+        const shouldYield = (): boolean => this.#turns.full || services !== this.#turnServices.current;
+        return this.#run(activation, acquired, { hasSlot, draining, shouldYield });
+      });
       // A worker that woke from a freeze may have taken the lock without the job. The job's holder takes it back.
       if (released || !(await job.stillHeld())) break;
     }
@@ -91,25 +95,14 @@ export class Engine implements Service {
   }
 
   /** Returns false if the lock was lost. */
-  async #run(
-    services: TurnServices,
-    actor: string,
-    acquired: Acquired,
-    hasSlot: boolean,
-    edited: () => void,
-  ): Promise<boolean> {
-    const runtime = this.#runtime;
-    const activation = new Activation(runtime, services, actor, acquired, { sideStep: performStep, edited });
+  async #run(activation: Activation, { outbox, strikes }: Acquired, options: LoopOptions): Promise<boolean> {
     const { session } = activation;
-    const stopListening = runtime.nudges.on(actor, activation.wakeup.notify);
+    const stopListening = this.#runtime.nudges.on(session.actor, activation.wakeup.notify);
     try {
-      await performEffects(runtime, acquired.outbox ? parseOutbox(acquired.outbox) : redispatch(session));
-      if (acquired.strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
-      if (acquired.strikes > MAX_STRIKES) giveUp(session, WORKER_LOST, nextStep(session));
-      await runLoop(activation, {
-        hasSlot,
-        shouldYield: () => this.#turns.full || services !== this.#turnServices.current,
-      });
+      await performEffects(this.#runtime, outbox ? parseOutbox(outbox) : redispatch(session));
+      if (strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;
+      if (strikes > MAX_STRIKES) giveUp(session, WORKER_LOST, nextStep(session));
+      await runLoop(activation, options);
       return true;
     } catch (error) {
       if (error instanceof Interruption) return false;

@@ -1,5 +1,5 @@
 import type { Halt, HookScope } from "#agent/hooks";
-import { sessionToken } from "#core/routing";
+import { sessionToken } from "#core/protocol";
 import { abort, endTurn, isQueued, type Origin, type Session } from "#core/turn";
 
 export function hookScope(session: Session, iteration: number, origin: Origin = session.origin): HookScope {

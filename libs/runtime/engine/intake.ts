@@ -3,10 +3,13 @@ import { errorText } from "#core/protocol";
 import { chooseLightModel } from "#core/routing";
 import { beginTurn, type MessageItem, type Prepared, say, senderOf } from "#core/turn";
 import { retryTransient } from "#runtime/retry";
-import type { Activation } from "./activation.ts";
+import type { ActivationWith } from "./activation.ts";
 
 /** Readies messages for the model: with a voice model configured, each recording becomes a line of text. */
-export async function prepareMessages(activation: Activation, items: MessageItem[]): Promise<Prepared[]> {
+export async function prepareMessages(
+  activation: ActivationWith<"media" | "provider" | "log">,
+  items: MessageItem[],
+): Promise<Prepared[]> {
   const { session } = activation;
   const { model_name, echo_transcription } = session.config.voice;
   if (!model_name || items.every(({ media }) => media.length === 0)) {
@@ -29,7 +32,7 @@ export async function prepareMessages(activation: Activation, items: MessageItem
 
 /** Undefined if the file is not audio or cannot be transcribed; it then stays with its message. */
 async function transcribe(
-  { services, session, runtime }: Activation,
+  { services, session }: ActivationWith<"media" | "provider" | "log">,
   ref: string,
   signal: AbortSignal,
 ): Promise<string | undefined> {
@@ -40,18 +43,18 @@ async function transcribe(
     const file = { bytes: await services.media.read(ref), filename: info.filename, contentType: info.contentType };
     return endpoint && ((await services.provider.transcribe(endpoint, file, signal)).trim() || undefined);
   } catch (error) {
-    runtime.log.warn({ ref, cause: errorText(error) }, "a voice message was not transcribed");
+    services.log.warn({ ref, cause: errorText(error) }, "a voice message was not transcribed");
     return undefined;
   }
 }
 
 export async function openTurnFor(
-  { session, runtime }: Activation,
+  { session, services }: ActivationWith<"log" | "counters">,
   [first, ...rest]: Prepared[],
   options: { skipSteering: boolean; skills?: string[] },
 ): Promise<void> {
   if (!first) return;
-  const number = await retryTransient(runtime.log, "number a turn", () => runtime.counters.turn());
+  const number = await retryTransient(services.log, "number a turn", () => services.counters.turn());
   const lightModel = chooseLightModel(session.config, {
     content: first.content,
     mediaCount: first.media.length,

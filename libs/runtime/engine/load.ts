@@ -1,10 +1,10 @@
 import { errorText } from "#core/protocol";
 import { emit, isQueued, isTrusted, originOf, refuse, replyError, senderOf } from "#core/turn";
 import { decodeExtras } from "#runtime/actors";
-import type { Activation } from "./activation.ts";
+import type { ActivationWith } from "./activation.ts";
 
 /** Brings a session that Redis does not hold in from its files; a new one comes in empty. */
-export async function loadSession({ session, runtime }: Activation): Promise<void> {
+export async function loadSession({ session, services }: ActivationWith<"archives" | "log">): Promise<void> {
   const origin = session.mailbox.map(originOf).find(Boolean);
   if (!origin) {
     for (const item of session.mailbox) session.take(item);
@@ -15,14 +15,14 @@ export async function loadSession({ session, runtime }: Activation): Promise<voi
   const { channel } = origin.context;
   const mayReach = (owner: string): boolean => owner === channel || isTrusted(session.config, channel);
   try {
-    const stored = await runtime.archives.of(session.config, agentId).load(sessionKey, { aliases, mayReach });
+    const stored = await services.archives.of(session.config, agentId).load(sessionKey, { aliases, mayReach });
     const { preferences } = decodeExtras(stored.extras);
     Object.assign(session.state, { key: sessionKey, homeAgent: agentId, origin, summary: stored.summary, preferences });
     session.restore(stored.messages, stored.nextSeq);
   } catch (error) {
     // Going on with an empty history would look like amnesia, and be written over the real one.
     const message = `The session's files could not be read: ${errorText(error)}. Mend the archive folder, then send the message again.`;
-    runtime.log.error({ session: sessionKey, err: error }, "a session could not be loaded");
+    services.log.error({ session: sessionKey, err: error }, "a session could not be loaded");
     emit(session, "agent.error", { Stage: "session_restore", Message: message }, { origin });
     refuse(session, session.mailbox.filter(isQueued), "session_unreadable", message);
     for (const item of session.mailbox) {

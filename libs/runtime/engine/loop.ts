@@ -14,7 +14,7 @@ import {
   type TurnFailure,
 } from "#core/turn";
 import type { Rest } from "#runtime/actors";
-import { type Activation, Interruption } from "./activation.ts";
+import { type Activation, type ActivationWith, Interruption } from "./activation.ts";
 import { abandonCall, approveCall, reviewResult, screenCall, startCall } from "./call-steps.ts";
 import { runCommand } from "./commands.ts";
 import { openTurnFor, prepareMessages } from "./intake.ts";
@@ -25,16 +25,17 @@ import { requestSummaryIfDue } from "./summaries.ts";
 /** How long a turn keeps its slot for a tool. After that it waits without one, and the result wakes it. */
 const TOOL_WAIT_MS = 1000;
 
-interface LoopOptions {
+export interface LoopOptions {
   /** False on the urgent queues, whose activations may only read signals. */
   hasSlot: boolean;
+  draining: AbortSignal;
   /** Whether the next turn should queue: others may be waiting, or the config has been reloaded. */
   shouldYield(): boolean;
 }
 
 /** Runs an actor until it has nothing to do, must wait, or should be another worker's. */
-export async function runLoop(activation: Activation, { hasSlot, shouldYield }: LoopOptions): Promise<void> {
-  const { session, runtime } = activation;
+export async function runLoop(activation: Activation, { hasSlot, draining, shouldYield }: LoopOptions): Promise<void> {
+  const { session } = activation;
   let turnsEnded = 0;
 
   for (;;) {
@@ -42,7 +43,7 @@ export async function runLoop(activation: Activation, { hasSlot, shouldYield }: 
     const opensWork = step.kind === "begin_turn" || step.kind === "command";
     const needsSlot = opensWork || step.kind === "call_model" || step.kind === "screen_call";
     // A chat that always has a next message goes to the back of the queue after each turn.
-    const yields = !hasSlot || runtime.draining.aborted || (opensWork && turnsEnded > 0 && shouldYield());
+    const yields = !hasSlot || draining.aborted || (opensWork && turnsEnded > 0 && shouldYield());
 
     const hadTurn = session.state.turn !== undefined;
     const rest = needsSlot && yields ? "scheduled" : await attempt(activation, step);
@@ -66,12 +67,12 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
       return error.reason === "overdue" ? "scheduled" : undefined;
     }
     if (step.kind !== "read_signal") giveUp(activation.session, failureOf(activation, error), step);
-    else activation.runtime.log.error({ err: error, signal: step.item.kind }, "a signal could not be read");
+    else activation.services.log.error({ err: error, signal: step.item.kind }, "a signal could not be read");
   }
   return undefined;
 }
 
-async function awaitTool(activation: Activation): Promise<Rest | undefined> {
+async function awaitTool(activation: ActivationWith<never>): Promise<Rest | undefined> {
   return (await activation.commit()) || (await activation.awaitMail(TOOL_WAIT_MS)) ? undefined : "waiting";
 }
 
@@ -116,10 +117,10 @@ export async function performStep(
   }
 }
 
-function failureOf({ runtime, session }: Activation, error: unknown): TurnFailure {
-  const message = runtime.settings.redact(errorText(error));
+function failureOf({ services, session }: ActivationWith<"log">, error: unknown): TurnFailure {
+  const message = session.env.redact(errorText(error));
   if (error instanceof KrillError) return { code: error.code, message };
-  runtime.log.error({ err: error, session: session.actor }, "a step failed");
+  services.log.error({ err: error, session: session.actor }, "a step failed");
   return {
     code: "internal_error",
     message: `Krill failed on this message: ${message}. Send it again; the worker's log has details.`,

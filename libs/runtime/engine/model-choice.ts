@@ -1,9 +1,9 @@
 import { listModelNames, type ModelChoice, resolveAgent } from "#core/config";
 import type { Session } from "#core/turn";
-import type { TurnServices } from "./turn-services.ts";
+import type { Services } from "./turn-services.ts";
 
 /** The model that answers this session unless a turn has a reason for another. */
-export function sessionModel(services: TurnServices, session: Session, agentId: string): ModelChoice {
+export function sessionModel(services: Services<"workspaces">, session: Session, agentId: string): ModelChoice {
   const { config, state } = session;
   const agent = resolveAgent(config, agentId);
   const { subagentModel } = resolveAgent(config, state.task?.origin.route.scope.agent_id ?? agentId);
@@ -21,7 +21,7 @@ export function sessionModel(services: TurnServices, session: Session, agentId: 
 }
 
 export function turnModel(
-  services: TurnServices,
+  services: Services<"workspaces">,
   session: Session,
   { hasImages }: { hasImages: boolean },
 ): ModelChoice {

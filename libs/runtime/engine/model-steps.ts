@@ -15,18 +15,18 @@ import {
   suspectHistory,
   turnMessages,
 } from "#core/turn";
-import type { Activation } from "./activation.ts";
-import { askModel, type ModelOutcome } from "./ask-model.ts";
+import type { ActivationWith } from "./activation.ts";
+import { askModel, type ModelCallServices, type ModelOutcome } from "./ask-model.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { turnModel } from "./model-choice.ts";
-import { messageTooLong, prepareRequest } from "./request.ts";
+import { messageTooLong, RequestBuilder } from "./request.ts";
 import { holdsImages } from "./request-media.ts";
 
 const SUBTURN_OVERFLOW_RETRIES = 2;
 const INVALID_CALL_RETRIES = 3;
 const LEFT_OUT = "This turn is left out of the conversation, so that later ones work.";
 
-export async function callModel(activation: Activation): Promise<void> {
+export async function callModel(activation: ActivationWith<ModelCallServices | "bus">): Promise<void> {
   const { session, services } = activation;
   const { turn } = session;
   let terminal = false;
@@ -45,7 +45,7 @@ export async function callModel(activation: Activation): Promise<void> {
     terminal = turn.interrupt !== undefined;
     // A model that has called a tool although it was forbidden to is not offered any the second time.
     const tools = terminal && turn.retries.empty > 0 ? [] : services.toolset.offered(session);
-    const { messages, historyTokens, budget } = prepareRequest(services, session, model.primary, tools);
+    const { messages, historyTokens, budget } = new RequestBuilder(services, session, model.primary).prepare(tools);
     sentTokens = historyTokens;
     activation.historyBudget = budget;
     const report = progressReporter(activation, signal);
@@ -85,8 +85,8 @@ interface Reporter extends Required<Pick<CallOptions, "onDelta" | "onRetry">> {
   onRequest(payload: Record<string, unknown>): void;
 }
 
-function progressReporter(activation: Activation, signal: AbortSignal): Reporter {
-  const { session, runtime } = activation;
+function progressReporter(activation: ActivationWith<"bus">, signal: AbortSignal): Reporter {
+  const { session, services } = activation;
   const { turn, origin } = session;
   const firstAttempt = turn.attempts;
   const iteration = turn.iteration + 1;
@@ -126,7 +126,7 @@ function progressReporter(activation: Activation, signal: AbortSignal): Reporter
         turn_id: turn.id,
         in_reply_to: turn.answers,
       };
-      runtime.bus.delta(context.channel, { ...address, iteration, attempt: turn.attempts, seq: seq++, text });
+      services.bus.delta(context.channel, { ...address, iteration, attempt: turn.attempts, seq: seq++, text });
     },
   };
 }
@@ -178,7 +178,10 @@ function shrink(session: Session, error: ProviderError, sentTokens: number): boo
   return true;
 }
 
-export async function reviewReply(activation: Activation, phase: Extract<Phase, { kind: "replied" }>): Promise<void> {
+export async function reviewReply(
+  activation: ActivationWith<"hooks">,
+  phase: Extract<Phase, { kind: "replied" }>,
+): Promise<void> {
   const { session, services } = activation;
   if (!services.hooks.has("after_llm")) return acceptReply(session, phase);
 

@@ -1,10 +1,13 @@
 import { z } from "zod";
-import { awaitsTimer, type Effect, Post, parseState } from "#core/turn";
+import { sessionToken } from "#core/protocol";
+import { awaitsTimer, type Draft, type Effect, Post, parseState } from "#core/turn";
 import { EVERYONE } from "#infra/nats";
 import { QUEUES } from "#infra/redis";
+import { observeEvent } from "#infra/telemetry";
 import { giveSpawnAnswer } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import type { Services } from "./turn-services.ts";
 
 export const BackgroundJob = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("timer"), post: Post }),
@@ -13,22 +16,39 @@ export const BackgroundJob = z.discriminatedUnion("kind", [
 ]);
 export type BackgroundJob = z.infer<typeof BackgroundJob>;
 
-export async function deliverPost({ mailboxes }: Runtime, { to, letter: item, id, answers }: Post): Promise<void> {
+export type OutboxRuntime = Pick<Runtime, "log" | "bus" | "redis" | "nudges" | "queues" | "store" | "mailboxes">;
+
+export async function deliverPost(
+  { mailboxes }: Pick<Runtime, "mailboxes">,
+  { to, letter: item, id, answers }: Post,
+): Promise<void> {
   await mailboxes.deliver(to, item, { id, answers });
 }
 
-export function addBackgroundJob({ queues }: Runtime, id: string, job: BackgroundJob, delay = 0): Promise<void> {
+export function addBackgroundJob(
+  { queues }: Pick<Runtime, "queues">,
+  id: string,
+  job: BackgroundJob,
+  delay = 0,
+): Promise<void> {
   return queues.add(QUEUES.background, `${job.kind}-${id}`, job, { delay });
 }
 
+export function publishEvents({ bus, hooks }: Services<"bus" | "hooks">, events: Draft["events"]): void {
+  for (const { root, event, trace } of events) {
+    observeEvent(event, trace);
+    hooks.observe(bus.event(sessionToken(root), event));
+  }
+}
+
 /** Performs committed effects in order, waiting out any outage. */
-export async function performEffects(runtime: Runtime, effects: Effect[]): Promise<void> {
+export async function performEffects(runtime: OutboxRuntime, effects: Effect[]): Promise<void> {
   for (const effect of effects) {
     await retryTransient(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect));
   }
 }
 
-async function perform(runtime: Runtime, effect: Effect): Promise<void> {
+async function perform(runtime: OutboxRuntime, effect: Effect): Promise<void> {
   switch (effect.kind) {
     case "publish":
       return runtime.bus.send(effect.message);
@@ -53,12 +73,15 @@ async function perform(runtime: Runtime, effect: Effect): Promise<void> {
 }
 
 /** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
-async function setTimer(runtime: Runtime, { timer, at, post }: Extract<Effect, { kind: "set_timer" }>): Promise<void> {
+async function setTimer(
+  runtime: Pick<Runtime, "queues" | "store">,
+  { timer, at, post }: Extract<Effect, { kind: "set_timer" }>,
+): Promise<void> {
   await addBackgroundJob(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
   const state = parseState((await runtime.store.inspect(post.to))?.stateJson);
   if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
 }
 
-function clearTimer({ queues }: Runtime, timer: string): Promise<void> {
+function clearTimer({ queues }: Pick<Runtime, "queues">, timer: string): Promise<void> {
   return queues.remove(QUEUES.background, `timer-${timer}`);
 }

@@ -1,8 +1,9 @@
 import { listAgents, listModelNames, resolveAgent } from "#core/config";
 import { type CommandItem, describeChild, type Origin, type Session } from "#core/turn";
 import { sessionModel } from "./model-choice.ts";
+import type { RequestServices } from "./request.ts";
 import { measureHistory } from "./summaries.ts";
-import type { TurnServices } from "./turn-services.ts";
+import type { Services } from "./turn-services.ts";
 
 const HELP = `Commands:
 /stop - stop the running turn and drop what is queued
@@ -23,7 +24,11 @@ const bullets = (title: string, lines: string[]): string =>
   lines.length > 0 ? `${title}:\n${lines.map((line) => `- ${line}`).join("\n")}` : `${title}: none.`;
 
 /** The answer to a command that changes nothing. */
-export function report(services: TurnServices, session: Session, { command, origin }: CommandItem): string {
+export function report(
+  services: Services<RequestServices | "toolset">,
+  session: Session,
+  { command, origin }: CommandItem,
+): string {
   const [topic = "", ...words] = command.args.split(/\s+/);
   switch (command.name) {
     case "start":
@@ -42,14 +47,14 @@ export function report(services: TurnServices, session: Session, { command, orig
 }
 
 function describe(
-  services: TurnServices,
+  { workspaces, toolset }: Services<"workspaces" | "toolset">,
   session: Session,
   { context, route }: Origin,
   request: string,
   name: string,
 ): string {
   const { config } = session;
-  const current = sessionModel(services, session, route.agentId).primary;
+  const current = sessionModel({ workspaces }, session, route.agentId).primary;
   const anyChannel =
     "Krill has no channels of its own: any integration that publishes on krill.inbound.<channel> is one.";
   switch (request) {
@@ -78,19 +83,15 @@ function describe(
     case "list skills":
       return bullets(
         "Skills",
-        services.workspaces
-          .skills(resolveAgent(config, route.agentId))
-          .map((skill) => `${skill.name}: ${skill.description}`),
+        workspaces.skills(resolveAgent(config, route.agentId)).map((skill) => `${skill.name}: ${skill.description}`),
       );
     case "list mcp":
       return bullets(
         "MCP servers",
-        services.toolset.mcpServers.map((server) => `${server.name}: ${server.status}, ${server.tools.length} tools`),
+        toolset.mcpServers.map((server) => `${server.name}: ${server.status}, ${server.tools.length} tools`),
       );
     case "show mcp": {
-      const server = services.toolset.mcpServers.find(
-        (candidate) => candidate.name.toLowerCase() === name.toLowerCase(),
-      );
+      const server = toolset.mcpServers.find((candidate) => candidate.name.toLowerCase() === name.toLowerCase());
       if (!server) return `There is no MCP server "${name}". /list mcp shows them.`;
       return bullets(
         `${server.name} is ${server.status}${server.error ? ` (${server.error})` : ""}. Tools`,
@@ -102,7 +103,7 @@ function describe(
   }
 }
 
-function describeContext(services: TurnServices, session: Session): string {
+function describeContext(services: Services<RequestServices | "toolset">, session: Session): string {
   const { summarize_message_threshold, summarize_token_percent } = session.config.agents.defaults;
   const { messages, historyTokens, historyBudget, window, output } = measureHistory(services, session);
   return [

@@ -3,28 +3,28 @@ import { resolveAgent, resolveModels } from "#core/config";
 import { historyTokens, needsSummary, summarize } from "#core/context";
 import { earlierContext, isWithheld, keepsHistory, parseHistory, parseState, Session } from "#core/turn";
 import type { Runtime } from "#runtime/process";
-import type { Activation } from "./activation.ts";
+import type { ActivationWith } from "./activation.ts";
 import { sessionModel } from "./model-choice.ts";
-import { historyBudget, modelLimits, systemMessage } from "./request.ts";
-import type { TurnServices } from "./turn-services.ts";
+import { RequestBuilder, type RequestServices } from "./request.ts";
+import type { Services } from "./turn-services.ts";
 
 /** The history's estimated size, and the room that the window leaves for it. */
 export function measureHistory(
-  services: TurnServices,
+  services: Services<RequestServices | "toolset">,
   session: Session,
 ): ModelLimits & { messages: number; historyTokens: number; historyBudget: number } {
   const { origin, history } = session;
-  const model = sessionModel(services, session, origin.route.agentId).primary;
-  const system = systemMessage(services, session, origin, model, earlierContext(session).summary);
+  const builder = new RequestBuilder(services, session, sessionModel(services, session, origin.route.agentId).primary);
+  const system = builder.systemMessage(origin, earlierContext(session).summary);
   return {
-    ...modelLimits(services, session, model),
+    ...builder.limits,
     messages: history.length,
     historyTokens: historyTokens(history),
-    historyBudget: historyBudget(services, session, model, system, services.toolset.offered(session)),
+    historyBudget: builder.historyBudget(system, services.toolset.offered(session)),
   };
 }
 
-export function requestSummaryIfDue(activation: Activation): void {
+export function requestSummaryIfDue(activation: ActivationWith<RequestServices | "toolset">): void {
   const { services, session } = activation;
   if (session.isSubTurn || !keepsHistory(session)) return;
   const { history, config } = session;
@@ -35,8 +35,8 @@ export function requestSummaryIfDue(activation: Activation): void {
 
 /** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */
 export async function writeSummary(
-  runtime: Runtime,
-  services: TurnServices,
+  runtime: Pick<Runtime, "store" | "mailboxes" | "draining">,
+  services: Services<RequestServices | "env">,
   actor: string,
   generation: number,
 ): Promise<void> {
@@ -49,7 +49,7 @@ export async function writeSummary(
   const { agentId } = state.origin.route;
   const { temperature, llm_retry_backoff_secs } = config.agents.defaults;
   const model = sessionModel(services, session, agentId);
-  const { window, output } = modelLimits(services, session, model.primary);
+  const { window, output } = new RequestBuilder(services, session, model.primary).limits;
   const scope = { sessionKey: state.key, trace: state.origin.trace };
   // What the provider refuses is blanked, not removed, so that positions still match sequence numbers.
   const history = session.history

@@ -16,19 +16,18 @@ export class Toolset {
   /** Settles once the catalogue is known, or has been waited for long enough. */
   readonly ready: Promise<void>;
   mcpServers: ToolCatalog["mcpServers"] = [];
-  readonly #config: Config;
-  readonly #workspaces: Workspaces;
-  readonly #builtins: ToolSpec[];
   readonly #changed = new Wakeup();
   #entries: ToolEntry[] = [];
   readonly #offered = new PerTurn<ToolDefinition[]>();
   #revision = 0;
   #closed = false;
 
-  constructor(runtime: Runtime, config: Config, workspaces: Workspaces, builtins: ToolSpec[]) {
-    this.#config = config;
-    this.#workspaces = workspaces;
-    this.#builtins = builtins;
+  constructor(
+    runtime: Pick<Runtime, "redis" | "nudges">,
+    private readonly config: Config,
+    private readonly workspaces: Workspaces,
+    private readonly builtins: ToolSpec[],
+  ) {
     this.#adopt({ tools: [], mcpServers: [] });
     const expectsMore = config.tools.mcp.enabled || config.krill.tool_modules.length > 0;
     this.ready = new Promise((resolve) => {
@@ -46,8 +45,8 @@ export class Toolset {
 
   #select(session: Session, origin: Origin): ToolDefinition[] {
     const { task, turn } = session.state;
-    const profile = this.#workspaces.profile(resolveAgent(this.#config, origin.route.agentId));
-    return selectTools(this.#entries, this.#config, { profile, only: task?.config.tools, revealed: turn?.revealed });
+    const profile = this.workspaces.profile(resolveAgent(this.config, origin.route.agentId));
+    return selectTools(this.#entries, this.config, { profile, only: task?.config.tools, revealed: turn?.revealed });
   }
 
   close(): void {
@@ -56,12 +55,12 @@ export class Toolset {
   }
 
   #adopt({ tools, mcpServers }: ToolCatalog): void {
-    this.#entries = toolEntries([...tools, ...this.#builtins], this.#config);
+    this.#entries = toolEntries([...tools, ...this.builtins], this.config);
     this.mcpServers = mcpServers;
     this.#revision++;
   }
 
-  async #watch(runtime: Runtime, found: () => void): Promise<void> {
+  async #watch(runtime: Pick<Runtime, "redis" | "nudges">, found: () => void): Promise<void> {
     const stopListening = runtime.nudges.on(CATALOG_CHANGED, this.#changed.notify);
     for (let known = ""; !this.#closed; await this.#changed.wait(HEARTBEAT_MS)) {
       const json = await readCatalog(runtime).catch(() => null);

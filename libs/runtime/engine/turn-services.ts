@@ -11,8 +11,8 @@ import type { Runtime } from "#runtime/process";
 import { RedisModelHealth } from "./model-health.ts";
 import { Toolset } from "./toolset.ts";
 
-/** What turns need that is built from the config, and built again by `/reload`. */
-export interface TurnServices {
+/** All that steps can use. What depends on the config is built again by `/reload`. */
+export interface TurnServices extends Pick<Runtime, "log" | "bus" | "counters" | "archives" | "fleet"> {
   settings: Settings;
   env: TurnEnvironment;
   workspaces: Workspaces;
@@ -24,8 +24,14 @@ export interface TurnServices {
   close(): Promise<void>;
 }
 
-export async function openTurnServices(runtime: Runtime, settings: Settings): Promise<TurnServices> {
-  const { log, bus, redis } = runtime;
+/** The services that a function uses. */
+export type Services<Name extends keyof TurnServices> = Pick<TurnServices, Name>;
+
+export async function openTurnServices(
+  runtime: Pick<Runtime, "log" | "bus" | "counters" | "archives" | "fleet" | "redis" | "nudges" | "settings">,
+  settings: Settings,
+): Promise<TurnServices> {
+  const { log, bus, redis, counters, archives, fleet } = runtime;
   const { redact } = runtime.settings;
   const launcher = await Launcher.create(settings, log);
   const hooks = await HookManager.start({
@@ -39,6 +45,11 @@ export async function openTurnServices(runtime: Runtime, settings: Settings): Pr
   const media = new MediaStore(settings);
   const toolset = new Toolset(runtime, settings.config, workspaces, builtinSpecs({ settings, launcher, media, log }));
   return {
+    log,
+    bus,
+    counters,
+    archives,
+    fleet,
     settings,
     env: { config: settings.config, now: Date.now, newId: randomUUID, redact },
     workspaces,

@@ -3,7 +3,13 @@ import type { Levels } from "#infra/telemetry";
 import type { Runtime } from "./runtime.ts";
 
 /** The gauges of a scrape. It must be answered while a broker is down, so that broker's are left out. */
-export async function measureLevels({ redis, queues, bus, fleet, settings }: Runtime): Promise<Levels> {
+export async function measureLevels({
+  redis,
+  queues,
+  bus,
+  fleet,
+  settings,
+}: Pick<Runtime, "redis" | "queues" | "bus" | "fleet" | "settings">): Promise<Levels> {
   const depths = async (): Promise<Levels["queues"]> =>
     queues.depths(await queues.names(settings.current.config.krill.shards));
   const sizes = async (): Promise<Levels["streams"]> => {

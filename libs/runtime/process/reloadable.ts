@@ -1,4 +1,5 @@
 import type { Settings } from "#core/config";
+import type { LiveSettings } from "./live-settings.ts";
 
 interface Generation<T> {
   value: T;
@@ -7,19 +8,19 @@ interface Generation<T> {
 
 /** Something built from the settings. A reload builds the next, and the last closes once its users are done. */
 export class Reloadable<T extends { close(): Promise<void> }> {
-  readonly #build: (settings: Settings) => Promise<T>;
   #current: Generation<T>;
 
-  private constructor(build: (settings: Settings) => Promise<T>, value: T) {
-    this.#build = build;
+  private constructor(value: T) {
     this.#current = { value, users: 0 };
   }
 
   static async open<T extends { close(): Promise<void> }>(
-    settings: Settings,
+    settings: Pick<LiveSettings, "current" | "onReload">,
     build: (settings: Settings) => Promise<T>,
   ): Promise<Reloadable<T>> {
-    return new Reloadable(build, await build(settings));
+    const reloadable = new Reloadable(await build(settings.current));
+    settings.onReload(async (next) => reloadable.#replace(await build(next)));
+    return reloadable;
   }
 
   get current(): T {
@@ -37,8 +38,7 @@ export class Reloadable<T extends { close(): Promise<void> }> {
     }
   }
 
-  async reload(settings: Settings): Promise<void> {
-    const value = await this.#build(settings);
+  async #replace(value: T): Promise<void> {
     const previous = this.#current;
     this.#current = { value, users: 0 };
     if (previous.users === 0) await previous.value.close();

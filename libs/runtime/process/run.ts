@@ -69,7 +69,7 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
   }
 }
 
-function obstacles({ draining, redis, bus }: Runtime): string[] {
+function obstacles({ draining, redis, bus }: Pick<Runtime, "draining" | "redis" | "bus">): string[] {
   const checks = { draining: draining.aborted, redis: redis.status !== "ready", nats: !bus.connected };
   return Object.entries(checks).flatMap(([name, stands]) => (stands ? name : []));
 }

@@ -28,7 +28,7 @@ export interface ProcessContext {
   overdue: AbortSignal;
 }
 
-/** What every service is given. */
+/** What a service's `main.ts` is given. Everything below that names the members it uses, with `Pick`. */
 export interface Runtime extends ProcessContext {
   /** This process's address for nudges. */
   id: string;

@@ -3,19 +3,19 @@ import { type FastifyReply, type FastifyRequest, fastify } from "fastify";
 import { CONTROL_VERBS, KrillError } from "#core/protocol";
 import { Exchanges } from "#infra/nats";
 import { DeadLetters, SessionIndex } from "#runtime/admin";
-import type { HttpPort, Runtime } from "#runtime/process";
+import type { HttpPort } from "#runtime/process";
 import type { Control } from "../control.ts";
 import { parseFields, readObject } from "../read-json.ts";
 import { serveConsole } from "./console.ts";
 import { describeFailure } from "./failures.ts";
 import { checkHost, checkSender } from "./guard.ts";
-import type { Api, HttpRoute } from "./route.ts";
+import type { Api, HttpRoute, HttpRuntime } from "./route.ts";
 import { ROUTES } from "./routes.ts";
 
 const INVALID = "invalid_request";
 const MAX_JSON_BYTES = 32 * 2 ** 20;
 
-export async function createApp(runtime: Runtime, port: HttpPort, control: Control): Promise<RequestListener> {
+export async function createApp(runtime: HttpRuntime, port: HttpPort, control: Control): Promise<RequestListener> {
   const { bus, settings, draining } = runtime;
   const exchanges = new Exchanges(bus.nats, (verb, request) => control.handle(verb, request) as Promise<never>);
   const api: Api = { runtime, control, exchanges, dead: new DeadLetters(bus.nats), index: new SessionIndex() };

@@ -43,7 +43,7 @@ export class FinalError extends KrillError {
   }
 }
 
-function toKrillError(error: unknown, { log, settings, bus }: Runtime): KrillError {
+function toKrillError(error: unknown, { log, settings, bus }: Pick<Runtime, "log" | "settings" | "bus">): KrillError {
   if (error instanceof KrillError) return error;
   const { statusCode = 500 } = error as { statusCode?: number };
   if (statusCode === 413) {
@@ -60,7 +60,7 @@ function toKrillError(error: unknown, { log, settings, bus }: Runtime): KrillErr
 export function describeFailure(
   error: unknown,
   url: string,
-  runtime: Runtime,
+  runtime: Pick<Runtime, "log" | "settings" | "bus">,
 ): { status: number; headers: Record<string, string>; body: z.infer<typeof Failure | typeof OpenAiFailure> } {
   const { code, message, field } = toKrillError(error, runtime);
   const status = statusOf(code);

@@ -2,9 +2,10 @@ import { once } from "node:events";
 import type { RequestListener } from "node:http";
 import type { Runtime, Service } from "#runtime/process";
 import type { Control } from "../control.ts";
+import type { HttpRuntime } from "./route.ts";
 
 /** Serves the HTTP API and the console. Their code loads at the first request, so an ingress without any stays small. */
-export function mountHttp(runtime: Runtime, control: Control): Service {
+export function mountHttp(runtime: HttpRuntime & Pick<Runtime, "http">, control: Control): Service {
   const { http, log } = runtime;
   const inHand = new Set<Promise<unknown>>();
   let app: Promise<RequestListener> | undefined;

@@ -13,14 +13,13 @@ import {
   Sessions,
   StoredDeadLetter,
 } from "#runtime/admin";
-import type { Runtime } from "#runtime/process";
-import { route } from "./route.ts";
+import { type HttpRuntime, route } from "./route.ts";
 
 const limit = z.coerce.number().int().min(1).max(1000).default(50);
 const letterId = z.object({ id: z.coerce.number().int().min(1) });
 
 /** Commands to a Redis that is down would wait for it. */
-function withRedis(runtime: Runtime): Runtime {
+function withRedis(runtime: HttpRuntime): HttpRuntime {
   if (runtime.redis.status === "ready") return runtime;
   throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.");
 }

@@ -5,9 +5,14 @@ import type { DeadLetters, SessionIndex } from "#runtime/admin";
 import type { Runtime } from "#runtime/process";
 import type { Control } from "../control.ts";
 
+export type HttpRuntime = Pick<
+  Runtime,
+  "settings" | "log" | "redis" | "bus" | "store" | "queues" | "fleet" | "draining"
+>;
+
 /** What every route is given. */
 export interface Api {
-  runtime: Runtime;
+  runtime: HttpRuntime;
   control: Control;
   exchanges: Exchanges;
   dead: DeadLetters;
