@@ -4,7 +4,7 @@ import { type Address, type ApprovalRequest, type Client, connect, type Progress
 import { errorText } from "#core/protocol";
 import { adoptRunningBrokers } from "./private-brokers.ts";
 import { Screen } from "./screen.ts";
-import { CUT_SHORT, describeApproval, describeEvent, describeMessage, printable } from "./terminal.ts";
+import { CUT_SHORT, describeApproval, describeMessage, printable, showEvents } from "./terminal.ts";
 
 export interface ChatOptions {
   channel: string;
@@ -51,7 +51,7 @@ class TerminalChat {
     const { client, address, sessionKey } = this.#chat;
     const feed = client.watch();
     this.#finish = () => feed.close();
-    this.#showEvents(client.events({ sessionKey })).catch(() => {});
+    showEvents(client.events({ sessionKey }), (line) => this.#screen.note(line)).catch(() => {});
     // One at a time, so that piped lines keep their order.
     let handled = Promise.resolve();
     const handle = (work: () => Promise<void> | void): void => {
@@ -127,12 +127,5 @@ class TerminalChat {
   #askNextApproval(): void {
     const [approval] = this.#approvals;
     if (approval) this.#screen.line(`${describeApproval(approval)}\nAnswer yes or no.`);
-  }
-
-  async #showEvents(events: ReturnType<Client["events"]>): Promise<void> {
-    for await (const event of events) {
-      const line = describeEvent(event);
-      if (line) this.#screen.note(line);
-    }
   }
 }

@@ -1,19 +1,12 @@
-import type { RuntimeEvent } from "#client";
 import { type ChatOptions, openChat } from "./chat.ts";
-import { describeApproval, describeEvent, describeMessage, dim } from "./terminal.ts";
-
-async function showActivity(events: AsyncIterable<RuntimeEvent>): Promise<void> {
-  for await (const event of events) {
-    const line = describeEvent(event);
-    if (line) console.error(dim(line, process.stderr));
-  }
-}
+import { describeApproval, describeMessage, dim, showEvents } from "./terminal.ts";
 
 /** Prints the answer on stdout and what happens on the way on stderr. An `error` exits with 1. */
 export async function send(content: string, { json, ...options }: ChatOptions & { json?: boolean }): Promise<void> {
   const { client, address, sessionKey } = await openChat(options);
   // A NATS user that may not read events still gets its answer.
-  if (!json) showActivity(client.events({ sessionKey })).catch(() => {});
+  if (!json)
+    showEvents(client.events({ sessionKey }), (line) => console.error(dim(line, process.stderr))).catch(() => {});
 
   for await (const item of client.stream({ ...address, content, stream: false })) {
     if (item.kind === "delta") continue;

@@ -5,7 +5,7 @@ import type { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
-import { KrillError } from "#core/protocol";
+import { KrillError, parseJson } from "#core/protocol";
 
 export const SERVICES = ["ingress", "turn-worker", "tool-executor", "subturn"];
 const BIN = fileURLToPath(new URL("../../krill.js", import.meta.url));
@@ -15,11 +15,7 @@ const LogLine = z.looseObject({ level: z.number(), msg: z.string(), url: z.strin
 export type LogLine = z.infer<typeof LogLine>;
 
 function parseLine(line: string): LogLine {
-  try {
-    return LogLine.parse(JSON.parse(line));
-  } catch {
-    return { level: 40, msg: line };
-  }
+  return LogLine.safeParse(parseJson(line)).data ?? { level: 40, msg: line };
 }
 
 /** Runs the four services as child processes, and starts again any that dies. */

@@ -11,8 +11,15 @@ export function dim(text: string, stream: NodeJS.WriteStream): string {
   return stream.isTTY && stream.hasColors() ? styleText("dim", text) : text;
 }
 
+export async function showEvents(events: AsyncIterable<RuntimeEvent>, show: (line: string) => void): Promise<void> {
+  for await (const event of events) {
+    const line = describeEvent(event);
+    if (line) show(line);
+  }
+}
+
 /** One line for an event that a person wants to see, if it is one. */
-export function describeEvent({ kind, payload, correlation }: RuntimeEvent): string | undefined {
+function describeEvent({ kind, payload, correlation }: RuntimeEvent): string | undefined {
   const lines: Partial<Record<RuntimeEvent["kind"], () => string | undefined>> = {
     "agent.tool.exec_start": () => `→ ${payload.Tool} ${cutCodePoints(JSON.stringify(payload.Arguments), 120)}`,
     "agent.tool.exec_end": () => (payload.IsError ? `✗ ${payload.Tool} failed` : undefined),

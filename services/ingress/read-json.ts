@@ -1,6 +1,6 @@
 import { visit } from "jsonc-parser";
 import type { z } from "zod";
-import { decodeText, describeIssues, errorText, isObject, KrillError, keyPath } from "#core/protocol";
+import { decodeText, describeIssues, errorText, exceedsDepth, isObject, KrillError, keyPath } from "#core/protocol";
 
 /** Parsed, a value takes far more memory than the three bytes that it may take to write. */
 const MAX_VALUES = 500_000;
@@ -33,11 +33,6 @@ function endOfString(text: string, from: number): number {
     if ((quote - before) % 2 === 1) return quote + 1;
   }
   return text.length;
-}
-
-function exceedsDepth(value: unknown, room: number): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return room === 0 || Object.values(value).some((inner) => exceedsDepth(inner, room - 1));
 }
 
 /** Ids such as Discord's do not fit a double. This reads the top level's long integers again, digit for digit. */

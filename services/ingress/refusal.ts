@@ -1,5 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { type InboundContext, type KrillError, NO_USAGE, type Route, sha256 } from "#core/protocol";
+import { type KrillError, NO_USAGE, sha256 } from "#core/protocol";
+import { type Addressee, envelope } from "#core/turn";
 import type { Bus } from "#infra/nats";
 
 /** What is kept of a body that is too large to keep whole, and so cannot be replayed. */
@@ -19,11 +20,7 @@ export interface Arrival {
 }
 
 /** As much as is known of the chat that a refused message came from. */
-export interface Sender {
-  context: InboundContext;
-  route?: Route;
-  metadata?: unknown;
-}
+export type Sender = Addressee["origin"];
 
 /** Keeps the message as a dead letter and, if its chat is known, says why there. Harmless to repeat. */
 export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError, sender?: Sender): Promise<void> {
@@ -45,23 +42,6 @@ export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError,
   });
   if (!sender) return;
 
-  const { context, route, metadata } = sender;
-  await bus.send({
-    id,
-    kind: "error",
-    usage: NO_USAGE,
-    final: true,
-    code,
-    channel: context.channel,
-    chat_id: context.chat_id,
-    account: context.account,
-    topic_id: context.topic_id,
-    agent_id: route?.agentId ?? "",
-    session_key: route?.sessionKey ?? "",
-    turn_id: "",
-    in_reply_to: [context.message_id ?? arrival.position],
-    content: message,
-    media: [],
-    metadata,
-  });
+  const to = { origin: sender, turnId: "", answers: [sender.context.message_id ?? arrival.position] };
+  await bus.send({ ...envelope(id, to, message), kind: "error", final: true, code, usage: NO_USAGE });
 }

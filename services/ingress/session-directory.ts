@@ -1,7 +1,7 @@
 import {
   type ChatAddress,
   type ChatMessage,
-  type InboundContext,
+  InboundContext,
   KrillError,
   type Route,
   type SessionScope,
@@ -50,22 +50,8 @@ export function forbidden(channel: string, what = "session"): KrillError {
 }
 
 export function contextOf(channel: string, fields: ChatAddress & Partial<InboundContext>): InboundContext {
-  const { chat_id, account, chat_type, topic_id, space_id, space_type, sender_id, message_id, mentioned } = fields;
-  const { sender_name, reply_to_message_id, reply_to_sender_id } = fields;
-  const optional = {
-    account,
-    chat_type,
-    topic_id,
-    space_id,
-    space_type,
-    sender_id,
-    sender_name,
-    message_id,
-    mentioned,
-    reply_to_message_id,
-    reply_to_sender_id,
-  };
-  return { channel, chat_id, ...Object.fromEntries(Object.entries(optional).filter(([, value]) => value)) };
+  const filled = Object.entries(fields).filter(([, value]) => value);
+  return InboundContext.parse({ ...Object.fromEntries(filled), channel });
 }
 
 /** Finds sessions by key, and keeps one channel out of another's. */

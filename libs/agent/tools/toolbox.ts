@@ -1,8 +1,4 @@
-import type { Settings } from "#core/config";
 import { cutBytes, errorText, KrillError, type ToolResult, timerMs, toolError } from "#core/protocol";
-import type { Launcher } from "#infra/sandbox";
-import type { MediaStore } from "#infra/storage";
-import type { Logger } from "#infra/telemetry";
 import { checkArguments, tidy } from "./arguments.ts";
 import { builtinTools, type ToolDependencies } from "./builtins.ts";
 import { loadToolModule } from "./declared.ts";
@@ -16,11 +12,7 @@ const MAX_RESULT_BYTES = 256 * 1024;
 /** The turn loop runs these itself, so a custom tool of the same name would never be called. */
 const TURN_TOOLS = ["message", "spawn", "spawn_status", "subagent", "delegate"];
 
-interface ToolboxOptions {
-  settings: Settings;
-  launcher: Launcher;
-  media: MediaStore;
-  log: Logger;
+interface ToolboxOptions extends Omit<ToolDependencies, "policy" | "secrets"> {
   /** The catalogue, or the status of an MCP server, changed after `open` returned. */
   onChange?: () => void;
 }

@@ -1,4 +1,4 @@
-import { isObject, parseJson, type ToolCall } from "#core/protocol";
+import { exceedsDepth, isObject, parseJson, type ToolCall } from "#core/protocol";
 
 export type ParsedArguments = { ok: true; value: Record<string, unknown> } | { ok: false; error: string };
 
@@ -11,17 +11,12 @@ function parseObject(text: string): Record<string, unknown> | undefined {
   return isObject(value) ? value : undefined;
 }
 
-function isShallow(value: unknown, room: number): boolean {
-  if (typeof value !== "object" || value === null) return true;
-  return room > 0 && Object.values(value).every((inner) => isShallow(inner, room - 1));
-}
-
 /** Accepts the forms that can mean only one thing. Nothing is repaired: a guess would run as a side effect. */
 export function parseArguments(call: ToolCall, { mayBeCutOff }: { mayBeCutOff: boolean }): ParsedArguments {
   const { name, arguments: raw } = call.function;
   const text = raw.trim().replace(/^```(?:json)?([\s\S]*)```$/, "$1");
   const value = text === "" && !mayBeCutOff ? {} : parseObject(text);
-  if (value && isShallow(value, MAX_NESTING)) return { ok: true, value };
+  if (value && !exceedsDepth(value, MAX_NESTING)) return { ok: true, value };
   const detail = mayBeCutOff
     ? "the reply was cut off at the output limit before they were complete, so the tool did not run. Call it again with less content."
     : "they are not a valid JSON object, so the tool did not run.";

@@ -123,7 +123,7 @@ export function originOf(item: MailboxItem): Origin | undefined {
   return "origin" in item ? item.origin : undefined;
 }
 
-export function sameChat(a: Origin, b: Origin): boolean {
+export function sameChat(a: Pick<Origin, "context">, b: Pick<Origin, "context">): boolean {
   return a.context.channel === b.context.channel && a.context.chat_id === b.context.chat_id;
 }
 

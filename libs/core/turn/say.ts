@@ -13,7 +13,8 @@ const SPLIT_MARKER = "<|[SPLIT]|>";
 
 /** Whom an outbound message is for, and what it answers. */
 export interface Addressee {
-  origin: Origin;
+  /** A message that is refused before it is routed has no route. */
+  origin: Pick<Origin, "context" | "metadata"> & Partial<Origin>;
   turnId: string;
   answers: string[];
 }
@@ -28,8 +29,8 @@ export function envelope(id: string, { origin, turnId, answers }: Addressee, con
     chat_id: context.chat_id,
     account: context.account,
     topic_id: context.topic_id,
-    agent_id: route.agentId,
-    session_key: route.sessionKey,
+    agent_id: route?.agentId ?? "",
+    session_key: route?.sessionKey ?? "",
     turn_id: turnId,
     in_reply_to: [...answers],
     content,

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { Cluster } from "ioredis";
 import { KrillError } from "#core/protocol";
+import type { Draft } from "#core/turn";
 import { defineScript, type RedisClient, type Script, type ScriptOptions } from "#infra/redis";
 
 /** An activation job that is due. */
@@ -45,19 +46,11 @@ export interface Acquired {
 }
 
 /** See commit.lua. */
-export interface Change {
+export interface Change extends Omit<Draft, "appended" | "effects" | "events"> {
   format: number;
-  taken: number[];
-  dequeued: number;
-  base?: number;
-  keep?: number;
   skip: number;
   finishedEnd: number;
   busy: boolean;
-  awaiting?: string;
-  edited: boolean;
-  cleared: boolean;
-  progressed: boolean;
 }
 
 export interface Commit {
