@@ -5,7 +5,8 @@ import { join } from "node:path";
 import { z } from "zod";
 import { resolveHome, type Settings } from "#core/config";
 import { errorCode, KrillError } from "#core/protocol";
-import { type Broker, type BrokerKind, isListening, startBroker } from "./brokers/index.ts";
+import { type Broker, type BrokerKind, isListening } from "./brokers/broker.ts";
+import { startBroker } from "./brokers/start.ts";
 
 const VARIABLES = { redis: "KRILL_REDIS_URL", nats: "KRILL_NATS_URL" } as const;
 

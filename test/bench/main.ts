@@ -3,7 +3,7 @@ import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync, writeFileSync } from "node:fs";
 import { cpus, networkInterfaces } from "node:os";
 import { parseArgs } from "node:util";
-import { serverProgram } from "../../services/cli/brokers/index.ts";
+import { serverProgram } from "../../services/cli/brokers/start.ts";
 import { chart } from "./chart.ts";
 import { compare } from "./compare.ts";
 import { GROWTH } from "./growth.ts";

@@ -2,7 +2,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { isListening } from "../../services/cli/brokers/index.ts";
+import { isListening } from "../../services/cli/brokers/broker.ts";
 import { lastText } from "../support/chat.ts";
 import { heldCommand } from "../support/commands.ts";
 import { cleanEnv, KrillProcess, runKrill } from "../support/processes.ts";

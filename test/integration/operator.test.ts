@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { Queues } from "#infra/redis";
 import { ActorStore } from "#runtime/actors";
-import { freePort } from "../../services/cli/brokers/index.ts";
+import { freePort } from "../../services/cli/brokers/broker.ts";
 import { lastText, transcript } from "../support/chat.ts";
 import { runKrill } from "../support/processes.ts";
 import { fails, says } from "../support/scripted-model.ts";

@@ -6,7 +6,7 @@ import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
 import { parseSettings } from "#core/config";
 import { connectRedis } from "#infra/redis";
 import { silentLogger } from "#infra/telemetry";
-import { startBroker } from "../../services/cli/brokers/index.ts";
+import { startBroker } from "../../services/cli/brokers/start.ts";
 import { lastText } from "../support/chat.ts";
 import { callsTool, callsTools, says, scriptedModel, strictProblem } from "../support/scripted-model.ts";
 import { gate, until } from "../support/wait.ts";

@@ -2,7 +2,9 @@
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
-import { findServer, isDebian, startBroker, systemFolders, unpackPackage } from "../../services/cli/brokers/index.ts";
+import { isDebian, unpackPackage } from "../../services/cli/brokers/debian.ts";
+import { findServer, systemFolders } from "../../services/cli/brokers/programs.ts";
+import { startBroker } from "../../services/cli/brokers/start.ts";
 
 export default async function setup() {
   // No test leaves loopback, and reading a bundle of certificates slows the start of every Node process.

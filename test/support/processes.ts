@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
-import { tieToThisProcess } from "../../services/cli/brokers/index.ts";
+import { tieToThisProcess } from "../../services/cli/brokers/process-broker.ts";
 import { until } from "./wait.ts";
 
 export const BIN = fileURLToPath(new URL("../../dist/krill.js", import.meta.url));

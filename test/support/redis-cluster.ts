@@ -1,5 +1,5 @@
 import { Redis } from "ioredis";
-import type { Broker } from "../../services/cli/brokers/index.ts";
+import type { Broker } from "../../services/cli/brokers/broker.ts";
 import { freePorts, Server } from "./servers.ts";
 import { until } from "./wait.ts";
 

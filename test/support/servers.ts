@@ -3,13 +3,9 @@ import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import {
-  type BrokerKind,
-  freePort,
-  isListening,
-  serverProgram,
-  tieToThisProcess,
-} from "../../services/cli/brokers/index.ts";
+import { type BrokerKind, freePort, isListening } from "../../services/cli/brokers/broker.ts";
+import { tieToThisProcess } from "../../services/cli/brokers/process-broker.ts";
+import { serverProgram } from "../../services/cli/brokers/start.ts";
 import type { Env } from "./processes.ts";
 import { until } from "./wait.ts";
 

@@ -1,5 +1,7 @@
 import { once } from "node:events";
+import { mkdir, writeFile } from "node:fs/promises";
 import { type AddressInfo, connect, createServer } from "node:net";
+import { join } from "node:path";
 
 export type BrokerKind = "redis" | "nats";
 
@@ -24,12 +26,12 @@ export interface Broker {
   kill(): Promise<void>;
 }
 
-/** The settings file, for a server that sees its folder as `dir`. */
-export function settingsFile(
+/** Writes the settings file, for a server that sees its folder as `listen.dir`, and returns its path. */
+export async function writeSettings(
   kind: BrokerKind,
   listen: { host: string; port: number; dir: string },
   options: BrokerOptions,
-): string {
+): Promise<string> {
   const { host, port } = listen;
   const { password, settings = "" } = options;
   const dir = JSON.stringify(listen.dir);
@@ -52,7 +54,10 @@ export function settingsFile(
           "max_payload: 32MB",
           password ? `authorization { user: krill, password: "${password}" }` : "",
         ];
-  return `${[...lines, settings].join("\n")}\n`;
+  const file = join(options.dir, `${kind}.conf`);
+  await mkdir(options.dir, { recursive: true, mode: 0o700 });
+  await writeFile(file, `${[...lines, settings].join("\n")}\n`, { mode: 0o600 });
+  return file;
 }
 
 export function urlOf(kind: BrokerKind, port: number, password?: string): string {

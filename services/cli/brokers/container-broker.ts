@@ -1,5 +1,3 @@
-import { mkdir, writeFile } from "node:fs/promises";
-import { join } from "node:path";
 import { GenericContainer, getContainerRuntimeClient, Wait } from "testcontainers";
 import {
   type Broker,
@@ -7,8 +5,8 @@ import {
   type BrokerOptions,
   freePort,
   READY_LINE,
-  settingsFile,
   urlOf,
+  writeSettings,
 } from "./broker.ts";
 
 const IMAGES = { redis: "redis:7.4", nats: "nats:2.12-alpine" };
@@ -33,9 +31,8 @@ export function hasDocker(): Promise<boolean> {
 
 export async function startContainer(kind: BrokerKind, options: BrokerOptions): Promise<Broker> {
   const { dir, password, port = await freePort() } = options;
-  await mkdir(dir, { recursive: true, mode: 0o700 });
   const listen = { host: "0.0.0.0", port: INNER_PORTS[kind], dir: INNER_DIR };
-  await writeFile(join(dir, `${kind}.conf`), settingsFile(kind, listen, options), { mode: 0o600 });
+  await writeSettings(kind, listen, options);
 
   const file = `${INNER_DIR}/${kind}.conf`;
   const container = await new LoopbackContainer(IMAGES[kind])

@@ -1,7 +1,5 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdir, writeFile } from "node:fs/promises";
-import { join } from "node:path";
 import { KrillError } from "#core/protocol";
 import {
   type Broker,
@@ -9,8 +7,8 @@ import {
   type BrokerOptions,
   freePort,
   READY_LINE,
-  settingsFile,
   urlOf,
+  writeSettings,
 } from "./broker.ts";
 import type { Program } from "./programs.ts";
 
@@ -42,9 +40,7 @@ export async function startProcess(kind: BrokerKind, program: Program, options: 
 
 async function startOn(port: number, kind: BrokerKind, program: Program, options: BrokerOptions): Promise<Broker> {
   const { dir, password } = options;
-  const file = join(dir, `${kind}.conf`);
-  await mkdir(dir, { recursive: true, mode: 0o700 });
-  await writeFile(file, settingsFile(kind, { host: "127.0.0.1", port, dir }, options), { mode: 0o600 });
+  const file = await writeSettings(kind, { host: "127.0.0.1", port, dir }, options);
 
   // Detached, so that Ctrl-C in a terminal does not end it before the services have drained.
   const child = spawn(program.path, kind === "redis" ? [file] : ["-c", file], { env: program.env, detached: true });

@@ -25,7 +25,7 @@ import { MediaStore } from "#infra/storage";
 import { silentLogger as log } from "#infra/telemetry";
 import { selectTools, toolEntries } from "#runtime/engine";
 import { livingMembers } from "#runtime/fleet";
-import type { BrokerKind } from "../brokers/index.ts";
+import type { BrokerKind } from "../brokers/broker.ts";
 import { hasUrl, isDormant } from "../private-brokers.ts";
 import { SERVICES } from "../supervisor.ts";
 import { openNats, openRedis } from "./deployment.ts";

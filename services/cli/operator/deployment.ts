@@ -6,7 +6,7 @@ import { connectNats, natsUrl } from "#infra/nats";
 import { connectRedis, type RedisClient, redisUrl } from "#infra/redis";
 import { silentLogger } from "#infra/telemetry";
 import { Sessions } from "#runtime/admin";
-import type { BrokerKind } from "../brokers/index.ts";
+import type { BrokerKind } from "../brokers/broker.ts";
 import { adoptRunningBrokers, hasUrl, isDormant, startPrivateBrokers } from "../private-brokers.ts";
 import { say, warningLogger } from "./output.ts";
 

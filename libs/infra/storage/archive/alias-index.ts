@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { z } from "zod";
 import { errorText, parseJson, sha256 } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import { isMissing, readIfAny, statIfAny } from "./disk.ts";
+import { ignoreMissing, readIfAny, statIfAny } from "./disk.ts";
 import { type Metadata, readMetadata } from "./metadata.ts";
 import { isMainAlias, META_SUFFIX, PRIVATE_DIR } from "./names.ts";
 
@@ -61,9 +61,7 @@ export class AliasIndex {
 
   /** The metadata of each session that changed at or after `since`. Other names go to `onOther`. */
   async *#sessions(since: number, onOther: (name: string) => void): AsyncGenerator<Metadata> {
-    const folder = await opendir(this.#dir, { bufferSize: 256 }).catch((error: unknown) => {
-      if (!isMissing(error)) throw error;
-    });
+    const folder = await opendir(this.#dir, { bufferSize: 256 }).catch(ignoreMissing);
     for await (const { name } of folder ?? []) {
       const path = join(this.#dir, name);
       if (!name.endsWith(META_SUFFIX)) onOther(name);

@@ -5,7 +5,7 @@ import { setImmediate as yieldToLoop } from "node:timers/promises";
 import type { SessionScope } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { readLegacy } from "../picoclaw/legacy.ts";
-import { isMissing, statIfAny } from "./disk.ts";
+import { ignoreMissing, statIfAny } from "./disk.ts";
 import { blankMetadata, checkVersion, type Metadata, readMetadata } from "./metadata.ts";
 import { locate, META_SUFFIX } from "./names.ts";
 import type { Snapshot } from "./snapshot.ts";
@@ -55,9 +55,7 @@ export function filedUnder(dir: string, key: string, log: Logger): FiledSession 
 
 /** Costs one `stat` a session and opens none, so that the newest of very many are found quickly. */
 export async function listFolder(dir: string, onFound?: (count: number) => void): Promise<FiledSession[]> {
-  const files = await readdir(dir).catch((error: unknown) => {
-    if (!isMissing(error)) throw error;
-  });
+  const files = await readdir(dir).catch(ignoreMissing);
   const found = new Map<string, FiledSession>();
   for (const [index, file] of (files ?? []).entries()) {
     if (index % FILES_PER_TICK === 0) await yieldToLoop();

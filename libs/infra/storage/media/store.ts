@@ -3,8 +3,9 @@ import { mkdir, open, readdir, readFile, rename, rm, stat, utimes, writeFile } f
 import { basename, join } from "node:path";
 import { z } from "zod";
 import type { Settings } from "#core/config";
-import { errorCode, KrillError, timerMs } from "#core/protocol";
+import { KrillError, timerMs } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
+import { ignoreMissing } from "../archive/disk.ts";
 import { identify, kindOf, type MediaInfo, storedName } from "./info.ts";
 
 const REF = /^media:\/\/([0-9a-f]{32})$/;
@@ -73,7 +74,7 @@ export class MediaStore {
 
   async info(ref: string): Promise<MediaInfo | undefined> {
     const id = REF.exec(ref)?.[1];
-    const text = id && (await readFile(join(this.dir, id, META_FILE), "utf8").catch(unlessMissing));
+    const text = id && (await readFile(join(this.dir, id, META_FILE), "utf8").catch(ignoreMissing));
     return id && text ? this.#describe(id, Meta.parse(JSON.parse(text))) : undefined;
   }
 
@@ -99,9 +100,9 @@ export class MediaStore {
   async sweep(): Promise<number> {
     const oldest = Date.now() - this.settings.config.tools.media_cleanup.max_age_minutes * 60_000;
     let deleted = 0;
-    for (const name of (await readdir(this.dir).catch(unlessMissing)) ?? []) {
+    for (const name of (await readdir(this.dir).catch(ignoreMissing)) ?? []) {
       const folder = join(this.dir, name);
-      const stats = OUR_FOLDER.test(name) ? await stat(folder).catch(unlessMissing) : undefined;
+      const stats = OUR_FOLDER.test(name) ? await stat(folder).catch(ignoreMissing) : undefined;
       if (!stats || stats.mtimeMs > oldest) continue;
       await rm(folder, { recursive: true, force: true });
       deleted++;
@@ -127,11 +128,11 @@ export class MediaStore {
   }
 
   async #read({ ref, path, size }: MediaInfo, { offset, length } = { offset: 0, length: size }): Promise<Buffer> {
-    const file = await open(path).catch(unlessMissing);
+    const file = await open(path).catch(ignoreMissing);
     if (!file) throw notFound(ref);
     try {
       const now = new Date();
-      await utimes(join(path, ".."), now, now).catch(unlessMissing);
+      await utimes(join(path, ".."), now, now).catch(ignoreMissing);
       const buffer = Buffer.alloc(Math.max(0, Math.min(length, size - offset)));
       const { bytesRead } = await file.read(buffer, 0, buffer.length, offset);
       return buffer.subarray(0, bytesRead);
@@ -149,10 +150,6 @@ export class MediaStore {
 function notFound(ref: string): KrillError {
   const why = "It may have expired (tools.media_cleanup.max_age_minutes); send the file again.";
   return new KrillError("media_not_found", `There is no media file ${ref.slice(0, 80)}. ${why}`);
-}
-
-function unlessMissing(error: unknown): undefined {
-  if (errorCode(error) !== "ENOENT") throw error;
 }
 
 async function syncFolder(path: string): Promise<void> {
