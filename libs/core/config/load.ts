@@ -14,6 +14,8 @@ import { ineffectiveSettings, unknownKeys } from "./warnings.ts";
 export interface Settings {
   config: Config;
   home: string;
+  /** The bucket that holds the archive and media in place of the home. */
+  storageUrl?: string;
   /** The config file, if one was read. */
   path: string | undefined;
   warnings: string[];
@@ -82,7 +84,8 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
   const secrets = collectSecrets(config, security, reader, env);
   const envFiles = Object.values(config.tools.mcp.servers).flatMap(({ env_file }) => env_file || []);
   const secretFiles = [...new Set([...reader.files, ...envFiles])];
-  return { config, home, path: undefined, warnings: [...new Set(warnings)], secrets, secretFiles };
+  const storageUrl = env.KRILL_STORAGE_URL?.trim() || undefined;
+  return { config, home, storageUrl, path: undefined, warnings: [...new Set(warnings)], secrets, secretFiles };
 }
 
 function describeFaults(error: z.ZodError, document: Document, origins: Map<string, string>): KrillError {

@@ -13,7 +13,7 @@ export function toolRoot(config: Config, agent: Agent, sessionToken: string): st
 export function privatePaths({ home, path, secretFiles }: Settings): string[] {
   const config = path ?? join(home, "config.json");
   // `auth.json` is where PicoClaw keeps its stored logins.
-  const inHome = ["brokers", "media", "auth.json", ".env"].map((name) => join(home, name));
+  const inHome = ["brokers", "media", "records", "auth.json", ".env"].map((name) => join(home, name));
   const paths = [config, join(dirname(config), ".security.yml"), ...secretFiles, ...inHome];
   // A private path may itself be a link: hide the name and what it leads to.
   return [...new Set(paths.flatMap((one) => [join(resolveLinks(dirname(one)), basename(one)), resolveLinks(one)]))];
