@@ -32,6 +32,8 @@ it.each([
   [500, "context deadline exceeded", "timeout"],
   [400, "Your credit balance is too low", "billing"],
   [400, "API key not valid. Please pass a valid API key.", "auth"],
+  [400, "You have reached your specified API usage limits.", "billing"],
+  [429, "Insufficient balance. Please recharge.", "billing"],
   [529, "Overloaded", "rate_limit"],
   [522, "", "server_error"],
   [400, "The response was filtered due to the prompt triggering our content management policy", "content_refused"],

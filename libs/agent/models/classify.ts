@@ -38,7 +38,8 @@ const REFUSED = anyOf(
 const RATE =
   /rate[_ -]?limit|too many requests|(tokens|requests) per (min|day)|quota|overloaded|resource[_ ]exhausted|hit your usage limit|throttl/i;
 const BILLING = /credit balance|insufficient[_ ](balance|credits?|funds)|payment required|arrearage/i;
-const NO_QUOTA = /insufficient_quota|billing_(hard_limit|not_active)/i;
+const NO_QUOTA =
+  /insufficient[_ ](quota|balance)|billing_(hard_limit|not_active)|specified (workspace )?API usage limits/i;
 const TOO_LARGE = /request too large.{0,200}tokens per (min|day)/i;
 const INVALID_CALL =
   /tool_use_failed|output_parse_failed|tool call validation failed|error parsing tool call|invalid sequence as part of ToolUse/i;
@@ -48,7 +49,7 @@ const TIMEOUT = /timed? ?out\b|deadline[_ ]exceeded/i;
 const SERVER = /server[_ ]error|service unavailable|bad gateway|"api_error"/i;
 const UNKNOWN_MODEL =
   /model_not_found|(unknown|invalid|no such) model|model.{0,80}not (found|exist)|not a valid model|model identifier is invalid|model_decommissioned|on-demand throughput/i;
-const OUTPUT_LIMIT = /max_?(completion_?|output_?|new_)?tokens|maximum tokens you requested/i;
+const OUTPUT_LIMIT = /max[_ ]?(completion[_ ]?|output[_ ]?|new_)?tokens|maximum tokens you requested/i;
 
 /** `status` is absent when a CLI or a stream reports an error without one. `body` is the whole raw text. */
 export function classify(status: number | undefined, body: string): FailureKind {
@@ -81,5 +82,5 @@ function outputFillsWindow(body: string): boolean {
 
 /** Whether a refusal says that this model lacks something, which another may have. */
 export function isUnsupported(text: string): boolean {
-  return /unsupported|(not|n't) support|only supported/i.test(text);
+  return /unsupported|(not|n't) support|only supported|requires --/i.test(text);
 }

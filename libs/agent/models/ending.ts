@@ -13,13 +13,15 @@ export function endReply(
   if (/malformed|unexpected_tool_call/i.test(said) && tool_calls.length === 0) {
     throw new AttemptError("invalid_call", `the tool call could not be read (${said})`, { usage });
   }
-  if (/error|insufficient_system_resource/.test(reason)) {
+  if (/error|abort|insufficient_system_resource/.test(reason)) {
     throw new AttemptError("server_error", `the provider broke off the reply (${said})`, { usage });
   }
   const filtered = /content[_-]filter|sensitive/.test(reason);
   if (filtered && isEmpty) throw new AttemptError("content_refused", `the reply was withheld (${said})`, { usage });
 
-  const cut = filtered ? "content_filter" : /length|max_tokens/i.test(reason) ? "length" : undefined;
+  // Gemini has many reasons of its own for stopping early, and none for finishing but STOP.
+  const stoppedEarly = /length|max_tokens/i.test(reason) || (reason === "other" && tool_calls.length === 0);
+  const cut = filtered ? "content_filter" : stoppedEarly ? "length" : undefined;
   const whole = tool_calls.length > 0 ? "tool_calls" : "stop";
   return {
     ...reply,

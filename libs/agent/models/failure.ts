@@ -6,7 +6,7 @@ import { classify, type FailureKind } from "./classify.ts";
 interface Recourse {
   /**
    * `rejected`: the provider objects to what the request holds, so the same request would fail again.
-   * `too_large`: the request fits the model but not the account's rate limit, so a smaller one may pass.
+   * `too_large`: the request fits the model, but not the account's rate limit or a fallback, so a smaller one may pass.
    * `invalid_call`: the provider found fault with the model's tool call, so the model can be told and asked again.
    */
   fault?: "rejected" | "too_large" | "invalid_call";
@@ -143,4 +143,13 @@ function loginRemedy({ protocol, provider }: ModelEndpoint): string {
     return "Check AWS's credentials, or the key in api_keys, and that they may invoke this model.";
   const variable = keyVariable(provider);
   return `Check the API key: api_keys of its model_list entry${variable ? `, or ${variable}` : ""}.`;
+}
+
+/** The error in the body of a 200, wherever the provider puts it. */
+export function errorIn(json: unknown): unknown {
+  const payload = Object(Array.isArray(json) ? json[0] : json);
+  if (payload.error) return payload.error;
+  if (payload.object === "error" || payload.type === "error") return payload;
+  if (payload.base_resp?.status_code) return { message: payload.base_resp.status_msg };
+  return !payload.choices && (payload.message || payload.msg || payload.detail) ? payload : undefined;
 }

@@ -62,9 +62,14 @@ export function fitToModel(
 ): Omit<Attempt, "signal" | "onText"> {
   const facts = factsOf(endpoint);
   const refuses = (field: string): boolean => lessons.refusedFields.includes(field);
-  const { output } = limitsOf(endpoint, lessons, request.maxTokens);
+  const { output } = limitsOf(endpoint, { ...lessons, output: omit.output ?? lessons.output }, request.maxTokens);
   const sendsLimit =
-    request.maxTokens ?? endpoint.maxTokens ?? endpoint.usualMaxTokens ?? lessons.output ?? lessons.needsLimit;
+    omit.output ??
+    request.maxTokens ??
+    endpoint.maxTokens ??
+    endpoint.usualMaxTokens ??
+    lessons.output ??
+    lessons.needsLimit;
   const ignoresChoice = endpoint.provider === "ollama" || refuses("tool_choice");
   const tools = refuses("tools") || (request.forbidCalls && ignoresChoice) ? [] : request.tools;
   const effort = effortOf(endpoint, lessons, tools.length > 0);

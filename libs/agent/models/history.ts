@@ -19,6 +19,14 @@ export function authorName({ protocol, model }: ModelEndpoint): string {
 
 export function renderHistory(history: ChatMessage[], { endpoint, rules, omit, hasTools }: Target): ChatMessage[] {
   let messages = withOwnReasoning(history, endpoint, omit.reasoning);
+  const cut = history.findLastIndex(
+    ({ krill_native }) => krill_native?.keptImages !== undefined && krill_native.model === authorName(endpoint),
+  );
+  if (cut >= 0)
+    messages = [
+      ...withImages(messages.slice(0, cut), history[cut]?.krill_native?.keptImages ?? 0),
+      ...messages.slice(cut),
+    ];
   messages = withImages(messages, rules.includes("no_images") ? 0 : (omit.images ?? Number.POSITIVE_INFINITY));
   messages = withLegalIds(messages, rules.includes("short_call_ids") ? SHORT_ID : idRule(endpoint));
   // These two refuse calls in the history of a request that offers no tools.

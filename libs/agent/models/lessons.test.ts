@@ -1,4 +1,7 @@
-import { describe, expect, it } from "vitest";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { json } from "node:stream/consumers";
+import { describe, expect, it, onTestFinished } from "vitest";
 import { scriptedProvider as setUp } from "../../../test/support/provider.ts";
 import { fails, says, thinks } from "../../../test/support/scripted-model.ts";
 
@@ -71,6 +74,11 @@ describe("a refused output limit", () => {
     ["it has a maxOutputTokens value of 32768 but the supported range is from 1 (inclusive) to 8193 (exclusive)", 8192],
     ["`max_tokens` must be less than or equal to `8,000`", 8000],
     ["max_tokens is too large", 16_384],
+    ["max_tokens must be in [1,8192]", 8192],
+    ["max tokens must be less than or equal to 4096", 4096],
+    ["`inputs` tokens + `max_new_tokens` must be <= 16384. Given: 900 `inputs` tokens", 4096],
+    ["Please reduce the length of the messages or completion. Current length is 35768 while limit is 8192", 2048],
+    ["Request too large for model on tokens per minute (TPM): Limit 8000, Requested 35768", 2000],
     [
       "'max_tokens' is too large: 32768. This model's maximum context length is 8192 tokens and your request has 900 input tokens",
       2048,
@@ -96,6 +104,8 @@ describe("a refused output limit", () => {
 
 it.each([
   ["This model's maximum context length is 8192 tokens. However, your messages resulted in 9000 tokens.", 8192],
+  ["Prompt contains 20000 tokens, too large for model with 16384 maximum context length", 16_384],
+  ["This model's maximum prompt length is 16384 but the request contains 20000 tokens.", 16_384],
   ["prompt is too long: 60000 tokens > 50000 maximum", 50_000],
   ["The input token count (40000) exceeds the maximum number of tokens allowed (32768).", 32_768],
   [{ error: { message: "the request exceeds the available context size", n_ctx: 4096 } }, 4096],
@@ -105,6 +115,80 @@ it.each([
   const worker = newWorker();
   await worker.refresh(models[0]);
   expect(worker.limits(models[0]).window).toBe(window);
+});
+
+it("sends no more output than the balance allows, in that call only", async () => {
+  const { ask, server } = await setUp([
+    fails(402, "You requested up to 64000 tokens, but can only afford 9000"),
+    says("One"),
+    says("Two"),
+  ]);
+  await ask();
+  await ask();
+  expect(server.requests.map(({ max_tokens }) => max_tokens)).toEqual([undefined, 9000, undefined]);
+});
+
+it("calls a model that cannot stream its tool calls without a stream, and keeps the tools", async () => {
+  const bodies = [];
+  const server = createServer(async (request, response) => {
+    bodies.push(await json(request));
+    const streamed = request.url.endsWith("-stream");
+    const message = {
+      role: "assistant",
+      content: [{ text: "Looking." }, { toolUse: { toolUseId: "t1", name: "look", input: { at: "x" } } }],
+    };
+    const whole = {
+      output: { message },
+      stopReason: "tool_use",
+      usage: { inputTokens: 3, outputTokens: 2, totalTokens: 5 },
+    };
+    response.writeHead(streamed ? 400 : 200, { "content-type": "application/json" });
+    response.end(
+      JSON.stringify(streamed ? { message: "This model doesn't support tool use in streaming mode." } : whole),
+    );
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void server.close());
+  const { ask } = await setUp([], {
+    protocol: "bedrock",
+    model: "meta.llama",
+    apiBase: `http://127.0.0.1:${server.address().port}`,
+  });
+  expect(await ask({}, { tools })).toMatchObject({
+    content: "Looking.",
+    tool_calls: [{ function: { arguments: '{"at":"x"}' } }],
+    usage: { total_tokens: 5 },
+  });
+  expect(bodies[1].toolConfig.tools).toHaveLength(1);
+});
+
+it("reports what a native protocol's 200 says in place of a stream", async () => {
+  const { ask } = await setUp([fails(200, { msg: "Invalid API key" })], {
+    protocol: "anthropic-messages",
+    model: "claude-haiku-4-5",
+  });
+  await expect(ask()).rejects.toThrow(/Invalid API key.*Check the API key/);
+});
+
+it("retries the primary model when a smaller fallback overflows", async () => {
+  const { ask, asked } = await setUp(
+    [fails(503, "Down"), fails(400, "prompt is too long"), says("Hi")],
+    { model: "a" },
+    { model: "b" },
+  );
+  await ask();
+  expect(asked()).toEqual(["a", "b", "a"]);
+});
+
+it("leaves a refused image out of its session's later requests at once", async () => {
+  const { ask, server } = await setUp([fails(400, "Could not process image"), says("One"), says("Two")]);
+  const messages = [user("See", [image(1)])];
+  const { native } = await ask({}, { messages });
+  await ask(
+    {},
+    { messages: [...messages, { role: "assistant", content: "One", krill_native: native }, user("And", [image(2)])] },
+  );
+  expect(JSON.stringify(server.requests[2].native).match(/data:[^"]*/g)).toEqual([image(2)]);
 });
 
 describe("thinking", () => {
@@ -217,19 +301,20 @@ describe("a history", () => {
     expect(server.requests[2].messages[0].content).toMatch(/image is not shown.*\nSee/);
   });
 
-  it.each([fails(413, "failed to parse request"), fails(400, "Could not process image")])(
-    "loses its oldest images first, and other histories keep theirs (%#)",
-    async (refusal) => {
-      const { ask, server } = await setUp([refusal, says("One"), says("Two")]);
-      const messages = [user("See", [image(1), image(2), image(3)])];
-      await ask({}, { messages });
-      await ask({}, { messages });
-      const sent = server.requests.map((request) =>
-        request.messages[0].content.flatMap((part) => part.image_url?.url ?? []),
-      );
-      expect(sent.slice(1)).toEqual([[image(3)], [image(1), image(2), image(3)]]);
-    },
-  );
+  it.each([
+    fails(413, "failed to parse request"),
+    fails(400, "Could not process image"),
+    fails(500, "cannot decode image"),
+  ])("loses its oldest images first, and other histories keep theirs (%#)", async (refusal) => {
+    const { ask, server } = await setUp([refusal, says("One"), says("Two")]);
+    const messages = [user("See", [image(1), image(2), image(3)])];
+    await ask({}, { messages });
+    await ask({}, { messages });
+    const sent = server.requests.map((request) =>
+      request.messages[0].content.flatMap((part) => part.image_url?.url ?? []),
+    );
+    expect(sent.slice(1)).toEqual([[image(3)], [image(1), image(2), image(3)]]);
+  });
 });
 
 it("warns once when a server counts no more tokens for a longer prompt", async () => {

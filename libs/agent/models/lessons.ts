@@ -25,6 +25,8 @@ export interface Omissions {
   /** How many of the newest images are still sent. */
   images?: number;
   reasoning?: boolean;
+  /** The most output that the account can pay for at present. */
+  output?: number;
 }
 
 export type Adjustment = { change: string } & ({ lessons: Partial<Lessons> } | { omit: Omissions });
@@ -44,6 +46,8 @@ const FIELD_WORDINGS: [RegExp, string][] = [
   [/block_binding|thinking-binding-controls|invalid beta flag/i, "block_binding"],
   [/encrypted content is not supported/i, "include"],
   [/prompt caching/i, "cachePoint"],
+  [/reasoningEffort/, "reasoning_effort"],
+  [/support the provided .tool_choice/i, "tool_choice"],
   [/thinking[_ ]?(level|budget|config)? is not (supported|enabled)|not support thinking/i, "thinkingConfig"],
   [
     /(not|n't) support (tools|tool (use|call)|function call)|(function|tool) calling.? is not (enabled|supported)|support tool use/i,
@@ -70,19 +74,28 @@ const RULE_WORDINGS: [RegExp, HistoryRule][] = [
 ];
 
 const TEXT_ONLY =
-  /unknown variant .image_url|(not|n't) support (images?|vision|multi-?modal)( (input|content|block)|\W*$|[.,])|(image (input|content|modality)s?|vision|multi-?modal\w*) (is |are )?not (supported|enabled)|image_url.? is only supported|support image input|not a multi-?modal|content.? must be a string/i;
+  /unknown variant .image_url|(not|n't) support (images?|vision|multi-?modal)( (input|content|block)|\W*$|[.,])|(image (input|content|modality)s?|vision|multi-?modal\w*) (is |are )?not (supported|enabled)|image_url.? is only supported|support image input|not a multi-?modal|data required for image input|content.? must be a string/i;
+const NO_STREAMING =
+  /verified to stream|in streaming mode|streaming is not supported|(not|n't) support stream(ing)?\b|answered without a stream/i;
 const STALE_REASONING =
   /(invalid|corrupted).{0,12}signature|signature.{0,40}(invalid|not valid)|thinking.{0,80}(cannot be modified|bound|prefix)|encrypted.content.{0,80}(verif|decrypt)|invalid_encrypted/i;
 const WINDOW =
-  /(?:context (?:length|window|size)(?: is| of)?(?: only)?|tokens allowed|n_ctx"?:|token limit:?) \(?(\d{3,})|> (\d{4,})(?: maximum|,|$)/i;
+  /(?:(?:context|prompt) (?:length|window|size)(?: is| of)?(?: only)?|tokens allowed|n_ctx"?:|token limit:?|while limit is|new_tokens. must be <=) \(?(\d{3,})|> (\d{4,})(?: maximum|,|$)|(\d{4,}) maximum context/i;
 
 /** Undefined if the refusal shows nothing that Krill may change. The caller sees that the change is a new one. */
 export function adjustmentFor(error: AttemptError, attempt: Attempt): Adjustment | undefined {
   const { status, body = "", sent = "" } = error.details;
+  if (error.kind === "too_large" || error.kind === "billing") return forAccount(error, attempt);
   if (!["other", "server_error", "output_limit", "context_overflow", "unknown_model", "auth"].includes(error.kind))
     return;
   if (status === undefined || status === 401) return undefined;
   const said = body.replace(/\\(?=")/g, "");
+  if (NO_STREAMING.test(said)) {
+    return {
+      change: "it is asked without a stream",
+      lessons: { refusedFields: [...attempt.lessons.refusedFields, "stream"] },
+    };
+  }
   return (
     forImages(error, attempt) ??
     (error.kind === "context_overflow" ? forWindow(error) : undefined) ??
@@ -94,19 +107,30 @@ export function adjustmentFor(error: AttemptError, attempt: Attempt): Adjustment
   );
 }
 
+/** Some providers count the output limit against a rate limit or the balance, before any output is made. */
+function forAccount({ message }: AttemptError, { request }: Attempt): Adjustment | undefined {
+  const affordable = Number(/can only afford (\d+)/.exec(message)?.[1]);
+  if (affordable >= 256)
+    return { change: `the balance allows ${affordable} tokens of output`, omit: { output: affordable } };
+  const output = Math.floor(Number(/\bLimit (\d+)/.exec(message)?.[1]) / 4);
+  return (request.maxTokens ?? 0) > output
+    ? { change: `its output limit is ${output} tokens`, lessons: { output } }
+    : undefined;
+}
+
 function forImages({ kind, message, details }: AttemptError, { request, lessons }: Attempt): Adjustment | undefined {
   const count = request.messages.flatMap(({ media = [] }) => media).length;
   if (count === 0) return undefined;
   if (TEXT_ONLY.test(message))
     return { change: "images are left out", lessons: { rules: [...lessons.rules, "no_images"] } };
   const tooLarge = details.status === 413 || /payload size|request_too_large/i.test(details.body ?? "");
-  if (!tooLarge && !(kind === "other" && /image/i.test(message))) return undefined;
+  if (!tooLarge && !((kind === "other" || kind === "server_error") && /image/i.test(message))) return undefined;
   return { change: "the oldest images are left out", omit: { images: count >> 1 } };
 }
 
 function forWindow({ message, details }: AttemptError): Adjustment | undefined {
   const found = WINDOW.exec(message) ?? WINDOW.exec(details.body?.replace('"n_ctx":', "n_ctx: ") ?? "");
-  const window = Number(found?.[1] ?? found?.[2]);
+  const window = Number(found?.slice(1).join(""));
   return window >= 1000 ? { change: `its window is ${window} tokens`, lessons: { window } } : undefined;
 }
 
@@ -149,7 +173,9 @@ function forOutput(error: AttemptError, { outputRoom, request }: Attempt): Adjus
   if (/context length/i.test(error.message)) return forWindow(error);
   // The status and the digits in a model's id are no limits.
   const numbers =
-    error.message.match(/(?<!^|[\w.-])\d[\d,]*\d(?![\w-])/g)?.map((text) => Number(text.replaceAll(",", ""))) ?? [];
+    error.message
+      .match(/(?<!^|[\w.-])(\d{1,3}(,\d{3})+|\d+)(?![\w-])/g)
+      ?.map((text) => Number(text.replaceAll(",", ""))) ?? [];
   const named = Math.max(...numbers.filter((number) => number >= 256 && number < outputRoom));
   const output = named > 0 ? named - Number(/exclusive|lower than/.test(error.message)) : outputRoom >> 1;
   return output >= 256 ? { change: `its output limit is ${output} tokens`, lessons: { output } } : undefined;

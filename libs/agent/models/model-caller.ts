@@ -65,7 +65,10 @@ export class ModelCaller {
         for (const change of changes)
           this.log.warn({ model: endpoint.name }, `the model refused a request, so ${change}`);
         this.#truncation.observe(attempt, completion.usage);
-        return { ...completion, native: { ...completion.native, model: authorName(endpoint), fresh: omit.reasoning } };
+        return {
+          ...completion,
+          native: { ...completion.native, model: authorName(endpoint), fresh: omit.reasoning, keptImages: omit.images },
+        };
       } catch (error) {
         if (!(error instanceof AttemptError)) throw error;
         const adjustment = adjustments < MAX_ADJUSTMENTS ? adjustmentFor(error, attempt) : undefined;

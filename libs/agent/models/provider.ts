@@ -135,7 +135,9 @@ export class Provider {
     this.deps.log.warn({ model: endpoint.name, kind, error }, "model call failed");
     const usage = sum(call.wasted, details.usage);
     call.wasted = usage;
-    if (kind === "context_overflow") throw new ProviderError(kind, error, { usage });
+    // History is dropped for good only for the model that it is kept for, never for a smaller fallback.
+    if (kind === "context_overflow" && endpoint === call.options.models[0])
+      throw new ProviderError(kind, error, { usage });
     if (kind === "content_refused") throw new ProviderError(kind, error, { usage, fault: "rejected" });
     if (kind === "invalid_call")
       throw new ProviderError("provider_error", error, {
@@ -146,7 +148,7 @@ export class Provider {
     call.failures.set(endpoint, failure);
     if (kind === "other" && !isUnsupported(failure.message)) throw this.#giveUp(call);
     // These say nothing of how the model will treat another request.
-    if (kind !== "other" && kind !== "too_large") await call.availability.failed(endpoint, kind);
+    if (kind !== "other" && !isTooLarge(failure)) await call.availability.failed(endpoint, kind);
   }
 
   #giveUp({ failures, wasted: usage }: Call): ProviderError {
@@ -154,9 +156,13 @@ export class Provider {
     const cause = causes.join("\n") || "no model is configured. Set agents.defaults.model_name.";
     const all = [...failures.values()];
     const rejected = all.some(({ kind, details }) => kind === "other" && details.status !== undefined);
-    const fault = all.some(({ kind }) => kind === "too_large") ? "too_large" : rejected ? "rejected" : undefined;
+    const fault = all.some(isTooLarge) ? "too_large" : rejected ? "rejected" : undefined;
     return new ProviderError("provider_error", `LLM call failed after retries: ${cause}`, { fault, usage });
   }
+}
+
+function isTooLarge({ kind }: AttemptError): boolean {
+  return kind === "too_large" || kind === "context_overflow";
 }
 
 function sum(a: Usage | undefined, b: Usage | undefined): Usage | undefined {

@@ -35,6 +35,8 @@ export const NativeReply = z.object({
   model: z.string(),
   /** It was made without the model's earlier reasoning, which the provider had refused. That stays out from now on. */
   fresh: z.boolean().optional(),
+  /** It was made with only this many of the earlier images, as the provider had refused more. The others stay out. */
+  keptImages: z.number().optional(),
   /** Chat completions: more fields of the message. */
   fields: z.record(z.string(), z.unknown()).optional(),
   /** The other protocols. Text and calls are only pointed at, so that what a hook has removed is not sent. */

@@ -14,6 +14,7 @@ import {
   hasModel,
   listAgents,
   MODEL_VARIABLES_HINT,
+  type ModelEndpoint,
   resolveModels,
   type Settings,
 } from "#core/config";
@@ -29,7 +30,7 @@ import type { BrokerKind } from "../brokers/broker.ts";
 import { hasUrl, isDormant } from "../private-brokers.ts";
 import { SERVICES } from "../supervisor.ts";
 import { openNats, openRedis } from "./deployment.ts";
-import { rehearse } from "./model-check.ts";
+import { type ModelCheck, runTestTurn } from "./model-check.ts";
 import { plural, warningLogger } from "./output.ts";
 
 const MODEL_TIMEOUT_MS = 90_000;
@@ -132,11 +133,7 @@ function modelsInUse(config: Config): Map<string, Agent> {
   const used = listAgents(config).flatMap((agent) => {
     const { model, subagentModel = model } = agent;
     const others = [...model.fallbacks, subagentModel.primary, ...subagentModel.fallbacks, ...shared].filter(Boolean);
-    const all = [model.primary, ...others];
-    const ofEntries = config.model_list.flatMap(({ model_name, fallbacks }) =>
-      all.includes(model_name) ? fallbacks : [],
-    );
-    return [...all, ...ofEntries].map((name) => [name, agent] as const);
+    return [model.primary, ...others].map((name) => [name, agent] as const);
   });
   return new Map(used);
 }
@@ -146,50 +143,61 @@ async function* model({ settings, launcher, callModel, catalog = [] }: CheckCont
   if (!hasModel(config)) return yield failed(`No model is configured. ${MODEL_VARIABLES_HINT} Or add a model_list.`);
   if (!launcher) return yield NO_LAUNCHER;
   const workspaces = new Workspaces(settings, log);
+  const tried = new Set<string>();
   for (const [name, agent] of modelsInUse(config)) {
-    const signal = AbortSignal.timeout(MODEL_TIMEOUT_MS);
-    const warnings: string[] = [];
-    const warn = warningLogger((line) => warnings.push(line));
-    const provider = new Provider({
-      launcher,
-      health: new MemoryModelHealth(),
-      log: warn,
-      redact: createRedactor(secrets),
-    });
-    const tools = selectTools(toolEntries(catalog, config), config, { profile: workspaces.profile(agent) });
+    let endpoints: ModelEndpoint[] = [];
     try {
-      resolveModels(config, { primary: name, fallbacks: [] }); // Throws if the entry is unusable.
-      if (!callModel) {
-        yield skipped(`${name} was not called.`);
-        continue;
-      }
-      const began = performance.now();
-      const { endpoint, usage, callsTools, answered } = await rehearse(name, {
-        config,
-        provider,
-        workspaces,
-        agent,
-        tools,
-        signal,
-      });
-      const { window, output } = provider.limits(endpoint);
-      const cost = usage.cost_usd === undefined ? "price unknown" : `cost $${usage.cost_usd.toFixed(4)}`;
-      const facts = `${endpoint.protocol}, ${plural(tools.length, "tool")}, window ${window}, output ${output}, ${cost}`;
-      yield ok(
-        `${name} answered in ${Math.round(performance.now() - began)} ms, through a tool round and steering (${facts}).`,
-      );
-      if (!callsTools)
-        yield warning(`${name} called no tool when asked to. Check that the model and its server support tools.`);
-      if (!answered) yield warning(`${name} gave an empty answer. If it thinks at length, raise max_tokens.`);
-      if (endpoint.provider === "ollama" && !endpoint.contextWindow) {
-        yield warning(
-          `Ollama cuts prompts to its own window, by default 4096 tokens. Set OLLAMA_CONTEXT_LENGTH there, and context_window for ${name} to the same.`,
-        );
-      }
-      yield* warnings.map((line) => warning(`${name}: ${line}`));
+      endpoints = resolveModels(config, { primary: name, fallbacks: [] });
     } catch (error) {
-      yield failed(signal.aborted ? `${name} did not answer in 90 s. Check its api_base and proxy.` : errorText(error));
+      yield failed(errorText(error));
     }
+    // Each key and each fallback by itself, since in a turn the next one would hide its faults.
+    for (const endpoint of endpoints.filter(({ id }) => !tried.has(id) && tried.add(id))) {
+      const warnings: string[] = [];
+      const warn = warningLogger((line) => warnings.push(line));
+      const provider = new Provider({
+        launcher,
+        health: new MemoryModelHealth(),
+        log: warn,
+        redact: createRedactor(secrets),
+      });
+      const tools = selectTools(toolEntries(catalog, config), config, { profile: workspaces.profile(agent) });
+      if (!callModel) yield skipped(`${endpoint.name} was not called.`);
+      else if (yield* checkModel(endpoint, { config, provider, workspaces, agent, tools })) {
+        yield* warnings.map((line) => warning(`${endpoint.name}: ${line}`));
+      }
+    }
+  }
+}
+
+/** Returns whether the model answered. */
+async function* checkModel(
+  endpoint: ModelEndpoint,
+  setup: Omit<ModelCheck, "signal">,
+): AsyncGenerator<Finding, boolean> {
+  const { name } = endpoint;
+  const signal = AbortSignal.timeout(MODEL_TIMEOUT_MS);
+  const began = performance.now();
+  try {
+    const { usage, callsTools, answered } = await runTestTurn(endpoint, { ...setup, signal });
+    const { window, output } = setup.provider.limits(endpoint);
+    const cost = usage.cost_usd === undefined ? "price unknown" : `cost $${usage.cost_usd.toFixed(4)}`;
+    const facts = `${endpoint.protocol}, ${plural(setup.tools.length, "tool")}, window ${window}, output ${output}, ${cost}`;
+    yield ok(
+      `${name} answered in ${Math.round(performance.now() - began)} ms, through a tool round and steering (${facts}).`,
+    );
+    if (!callsTools)
+      yield warning(`${name} called no tool when asked to. Check that the model and its server support tools.`);
+    if (!answered) yield warning(`${name} gave an empty answer. If it thinks at length, raise max_tokens.`);
+    if (endpoint.provider === "ollama" && !endpoint.contextWindow) {
+      yield warning(
+        `Ollama cuts prompts to its own window, by default 4096 tokens. Set OLLAMA_CONTEXT_LENGTH there, and context_window for ${name} to the same.`,
+      );
+    }
+    return true;
+  } catch (error) {
+    yield failed(signal.aborted ? `${name} did not answer in 90 s. Check its api_base and proxy.` : errorText(error));
+    return false;
   }
 }
 

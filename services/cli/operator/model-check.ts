@@ -1,11 +1,11 @@
 // Takes a model through what a turn would: the real prompt and tools, a tool round, and a steering message.
 import { randomUUID } from "node:crypto";
 import type { Provider } from "#agent/models";
-import { type Agent, type Config, type ModelEndpoint, resolveModels } from "#core/config";
+import type { Agent, Config, ModelEndpoint } from "#core/config";
 import { renderStamp, sanitize, type Workspaces } from "#core/context";
 import { addUsage, type ChatMessage, NO_USAGE, type ToolDefinition, type Usage } from "#core/protocol";
 
-export interface Rehearsal {
+export interface ModelCheck {
   config: Config;
   provider: Provider;
   workspaces: Workspaces;
@@ -14,8 +14,7 @@ export interface Rehearsal {
   signal: AbortSignal;
 }
 
-export interface Rehearsed {
-  endpoint: ModelEndpoint;
+export interface TestTurnResult {
   usage: Usage;
   /** False if it was offered tools and called none. */
   callsTools: boolean;
@@ -23,11 +22,10 @@ export interface Rehearsed {
 }
 
 /** No tool runs: whatever the model calls gets a made-up result. */
-export async function rehearse(
-  name: string,
-  { config, provider, workspaces, agent, tools, signal }: Rehearsal,
-): Promise<Rehearsed> {
-  const [endpoint] = resolveModels(config, { primary: name, fallbacks: [] }) as [ModelEndpoint];
+export async function runTestTurn(
+  endpoint: ModelEndpoint,
+  { config, provider, workspaces, agent, tools, signal }: ModelCheck,
+): Promise<TestTurnResult> {
   const now = new Date();
   const user = (text: string): ChatMessage => ({ role: "user", content: `${text}\n${renderStamp(now, {})}` });
   const limits = provider.limits(endpoint);
@@ -41,7 +39,6 @@ export async function rehearse(
 
   const ask = async (): Promise<ChatMessage> => {
     const messages = [...(system ? [{ role: "system" as const, content: system }] : []), ...sanitize(history)];
-    // Without its fallbacks, which would hide its faults.
     const { reply, native } = await provider.complete(
       { messages, tools, temperature: config.agents.defaults.temperature, cacheKey },
       { models: [endpoint], maxRetries: 0, backoffSec: 0, workspace: agent.workspace, signal },
@@ -60,5 +57,5 @@ export async function rehearse(
   );
   history.push(call, ...results, user("That is enough. Call no more tools, and say OK."));
   const last = await ask();
-  return { endpoint, usage, callsTools, answered: last.content.trim() !== "" || Boolean(last.tool_calls?.length) };
+  return { usage, callsTools, answered: last.content.trim() !== "" || Boolean(last.tool_calls?.length) };
 }

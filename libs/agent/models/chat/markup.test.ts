@@ -39,6 +39,7 @@ it("takes out thinking that the prompt's template opened", () => {
 it.each([
   "Models wrap reasoning in `<think>` and `</think>`.",
   "<thin ice>",
+  'The page says:\n> <tool_call>{"name": "read"}</tool_call>\nI will not.',
   "<",
   "Use the <tool_call> tag.",
   'Write `<tool_call>{"name": "read"}</tool_call>` there.',
@@ -62,3 +63,11 @@ it.each([
     ["read <function=read><parameter=path>a</parameter><parameter=li"],
   ],
 ])("reads the calls in %j", (text, content, calls) => expectRead(text, content, calls));
+
+it("runs no call that the text goes on after", () => {
+  const builder = new ReplyBuilder(tools);
+  builder.add({
+    choices: [{ message: { content: 'It says <tool_call>{"name": "read"}</tool_call>, which I ignore.' } }],
+  });
+  expect(() => builder.finish()).toThrow(expect.objectContaining({ kind: "invalid_call" }));
+});

@@ -4,11 +4,12 @@ import type { OnText } from "../types.ts";
 const THINK_TAGS = ["<think>", "<thinking>", "<thought>"];
 const CALL_TAGS = ["<tool_call>", "<function="];
 
-/** Whether what follows `text` stands in a code fence or between backticks. */
+/** Whether what follows `text` stands in a code fence, between backticks or in a quotation. */
 export function endsInCode(text: string): boolean {
   const fences = text.match(/^ {0,3}(```|~~~)/gm)?.length ?? 0;
-  const ticks = text.slice(text.lastIndexOf("\n") + 1).match(/`+/g)?.length ?? 0;
-  return fences % 2 === 1 || ticks % 2 === 1;
+  const line = text.slice(text.lastIndexOf("\n") + 1);
+  const ticks = line.match(/`+/g)?.length ?? 0;
+  return fences % 2 === 1 || ticks % 2 === 1 || /^\s*>|["“]$/.test(line);
 }
 
 /** Sorts streamed text into thinking, the answer, and what may be calls. A tag may be split anywhere. */

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { describeIssues, type ToolDefinition, type Usage } from "#core/protocol";
 import { endReply } from "../ending.ts";
-import { AttemptError, embeddedFailure } from "../failure.ts";
+import { AttemptError, embeddedFailure, errorIn } from "../failure.ts";
 import { CallAssembler, CallFragment } from "../tool-calls.ts";
 import type { Completion, OnText } from "../types.ts";
 import { MarkupFilter } from "./markup.ts";
@@ -126,6 +126,12 @@ export class ReplyBuilder {
 
   finish(): Completion {
     const { rest, calls: written } = readWrittenCalls(this.#text.finish(), this.tools);
+    // A model stops after a call. One that goes on may be quoting a page, whose markup must not run.
+    if (written.length > 0 && rest.trim() && this.#calls.finish().length === 0) {
+      const message =
+        "the call was written in the middle of the text. Make a real call, or put the example in a code fence.";
+      throw new AttemptError("invalid_call", message, { usage: this.#usage });
+    }
     const said = written.length > 0 ? rest.trimEnd() : rest;
     if (said) this.onText?.(said, "");
     // A server that has parsed the calls may have left their markup in the text as well.
@@ -175,12 +181,4 @@ export class ReplyBuilder {
     const joined = `${last[field] ?? ""}${piece[field] ?? ""}`;
     Object.assign(last, Object.fromEntries(Object.entries(piece).filter(([, value]) => value)), { [field]: joined });
   }
-}
-
-function errorIn(json: unknown): unknown {
-  const payload = Object(Array.isArray(json) ? json[0] : json);
-  if (payload.error) return payload.error;
-  if (payload.object === "error" || payload.type === "error") return payload;
-  if (payload.base_resp?.status_code) return { message: payload.base_resp.status_msg };
-  return !payload.choices && (payload.message || payload.msg || payload.detail) ? payload : undefined;
 }

@@ -48,7 +48,7 @@ function wireMessage(message: ChatMessage, attempt: Attempt): Json {
   if (role !== "assistant") return { role, content: withImages(message) };
 
   const calls = tool_calls?.length ? tool_calls.map((call, index) => wireCall(call, index, attempt)) : undefined;
-  const needsReasoning = calls && attempt.facts.rules?.includes("calls_need_reasoning");
+  const needsReasoning = attempt.facts.rules?.includes("calls_need_reasoning");
   const reasoning_content = message.reasoning_content ?? (needsReasoning ? "" : undefined);
   const { thinking, ...fields } = accepted(attempt, { reasoning_content, reasoning_details, ...krill_native?.fields });
   // Some providers refuse an empty text block, and all refuse null without calls.

@@ -9,7 +9,7 @@ export const call: CallProtocol = (attempt) => {
   const caches = request.cacheKey && !lessons.refusedFields.includes("cache_control");
   const cacheControl = caches ? { type: "ephemeral" } : undefined;
   const binding = dropsStaleThinking(attempt)
-    ? { ...thinking, blockBinding: { prefixMismatchBehavior: "drop_block" } }
+    ? { type: "adaptive", ...thinking, blockBinding: { prefixMismatchBehavior: "drop_block" } }
     : thinking;
   return callNative(attempt, {
     // Left undefined, the key would be read from the environment.

@@ -63,6 +63,9 @@ function thinkingOf(attempt: Attempt): {
         additionalModelRequestFields: DROP_STALE_THINKING,
       };
     }
+    // The package sends nothing for "disabled", and newer models then think.
+    if (thinking?.type === "disabled" && !facts.bindsThinking)
+      return { maxOutputTokens, additionalModelRequestFields: { thinking } };
     return { maxOutputTokens, reasoningConfig: thinking && { ...thinking, maxReasoningEffort } };
   }
   const graded = facts.thinking === "effort" && ["low", "medium", "high", "xhigh"].includes(effort ?? "");

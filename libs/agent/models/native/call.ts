@@ -1,10 +1,11 @@
 // The four protocols that the AI SDK's provider packages speak. Each of the files beside this one sets a package up.
 import type { LanguageModelV3, LanguageModelV3CallOptions, LanguageModelV3FunctionTool } from "@ai-sdk/provider";
-import { isObject } from "#core/protocol";
+import { isObject, parseJson } from "#core/protocol";
 import { exchange } from "../exchange.ts";
+import { AttemptError, embeddedFailure, errorIn } from "../failure.ts";
 import type { Attempt, Completion } from "../types.ts";
 import { type CacheMarks, toPrompt } from "./prompt.ts";
-import { readStream, streamFailure } from "./stream.ts";
+import { asParts, readStream, streamFailure } from "./stream.ts";
 
 export interface NativeSetup extends Pick<LanguageModelV3CallOptions, "providerOptions" | "maxOutputTokens"> {
   model(fetch: typeof globalThis.fetch): LanguageModelV3;
@@ -29,8 +30,15 @@ export function callNative(attempt: Attempt, setup: NativeSetup): Promise<Comple
   );
   return exchange(attempt, async ({ fetch, progress }) => {
     const { extraBody = {} } = setup;
-    const withExtra: typeof fetch = (url, init) =>
-      fetch(url, { ...init, body: JSON.stringify(merge(JSON.parse(String(init?.body)), extraBody)) });
+    const streams = !attempt.lessons.refusedFields.includes("stream");
+    const checkedFetch: typeof fetch = async (url, init) => {
+      const hasExtra = Object.keys(extraBody).length > 0;
+      const body = hasExtra ? JSON.stringify(merge(JSON.parse(String(init?.body)), extraBody)) : init?.body;
+      const response = await fetch(url, { ...init, body });
+      if (streams && /json|html/.test(response.headers.get("content-type") ?? ""))
+        throw notAStream(await response.text());
+      return response;
+    };
     const options: LanguageModelV3CallOptions = {
       prompt: toPrompt(request, setup.cacheMarks),
       tools,
@@ -41,12 +49,25 @@ export function callNative(attempt: Attempt, setup: NativeSetup): Promise<Comple
       headers: endpoint.headers,
     };
     try {
-      const { stream } = await setup.model(Object.keys(extraBody).length > 0 ? withExtra : fetch).doStream(options);
-      return await readStream(stream, onText, progress);
+      const model = setup.model(checkedFetch);
+      const parts = streams
+        ? (await model.doStream(options)).stream.values({ preventCancel: true })
+        : asParts(await model.doGenerate(options));
+      return await readStream(parts, onText, progress);
     } catch (error) {
       throw streamFailure(error);
     }
   });
+}
+
+/** The packages would read such a body as an empty stream, and lose what it says. */
+function notAStream(text: string): AttemptError {
+  const json = parseJson(text);
+  if (json === undefined)
+    return new AttemptError("unknown_model", "the server answered with a web page, not a completion");
+  const message = "the server answered without a stream";
+  const error = errorIn(json);
+  return error ? embeddedFailure(error) : new AttemptError("other", message, { status: 200, body: message });
 }
 
 /** These protocols nest their settings, so one that is added must not displace its neighbours. */

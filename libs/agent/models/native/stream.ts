@@ -1,6 +1,7 @@
 import {
   APICallError,
   JSONParseError,
+  type LanguageModelV3GenerateResult,
   type LanguageModelV3StreamPart,
   type LanguageModelV3Usage,
   type SharedV3ProviderMetadata,
@@ -25,7 +26,7 @@ interface Block {
 type Finish = Extract<LanguageModelV3StreamPart, { type: "finish" }>;
 
 export async function readStream(
-  stream: ReadableStream<LanguageModelV3StreamPart>,
+  stream: AsyncIterable<LanguageModelV3StreamPart> | LanguageModelV3StreamPart[],
   onText: OnText | undefined,
   progress: () => void,
 ): Promise<Completion> {
@@ -86,6 +87,7 @@ export async function readStream(
       case "error":
         throw part.error instanceof Error ? part.error : embeddedFailure(part.error);
     }
+    if (finish) break;
   }
   if (!finish || (finish.finishReason.unified === "other" && !finish.finishReason.raw)) {
     throw new AttemptError("network", "the stream ended before the reply did");
@@ -93,9 +95,32 @@ export async function readStream(
   return completionOf(blocks, finish, response);
 }
 
+/** A whole reply, from a model that cannot stream. */
+export function asParts({
+  content,
+  finishReason,
+  usage,
+  response,
+}: LanguageModelV3GenerateResult): LanguageModelV3StreamPart[] {
+  const parts = content.flatMap((part, index): LanguageModelV3StreamPart[] => {
+    if (part.type !== "text" && part.type !== "reasoning") return [part];
+    return [
+      { type: `${part.type}-delta`, id: String(index), delta: part.text, providerMetadata: part.providerMetadata },
+    ];
+  });
+  return [
+    ...parts,
+    { type: "response-metadata", id: response?.id, modelId: response?.modelId },
+    { type: "finish", finishReason, usage },
+  ];
+}
+
 function completionOf(blocks: Block[], { finishReason, usage }: Finish, response: Completion["response"]): Completion {
   const joined = (type: Block["type"]): string =>
     blocks.flatMap((block) => (block.type === type ? block.text : [])).join("");
+  // The packages write `{}` for arguments that never came, which would hide that the call was cut off.
+  const last = blocks.at(-1);
+  if (finishReason.unified === "length" && last?.type === "call" && last.text === "{}") last.text = "";
   const calls = new CallAssembler();
   for (const { type, id, name, text } of blocks)
     if (type === "call") calls.addWhole({ id, function: { name, arguments: text } });
