@@ -199,13 +199,16 @@ const deepSeekThinks = ({ model, thinking }: any) =>
   thinking ? thinking.type === "enabled" : model !== "deepseek-chat";
 
 function checkDeepSeek(body: any): void {
-  for (const [index, { content, tool_calls, reasoning_content }] of body.messages.entries()) {
+  // From a turn's first call on, each assistant message needs its reasoning: the closing answer too.
+  let turnHasCalls = false;
+  for (const [index, { role, content, tool_calls, reasoning_content }] of body.messages.entries()) {
+    turnHasCalls = role !== "user" && (turnHasCalls || tool_calls?.length > 0);
     refuseIf(
       Array.isArray(content) && content.some(({ type }) => type === "image_url"),
       `Failed to deserialize the JSON body into the target type: messages[${index}]: unknown variant \`image_url\`, expected \`text\``,
     );
     refuseIf(
-      deepSeekThinks(body) && tool_calls?.length && typeof reasoning_content !== "string",
+      deepSeekThinks(body) && turnHasCalls && role === "assistant" && typeof reasoning_content !== "string",
       "The `reasoning_content` in the thinking mode must be passed back to the API.",
     );
   }

@@ -22,7 +22,7 @@ function claudeModel(id: string) {
   const version = family ? Number(`${major}.${minor}`) : id.includes("claude-3") ? 3.7 : 4.6;
   const opus = family === "opus";
   let cacheMinimum = 1024;
-  if (family === "fable" || (opus && version >= 5)) cacheMinimum = 512;
+  if (family === "fable" || version >= (opus ? 5 : 5.5)) cacheMinimum = 512;
   if (opus && version === 4.7) cacheMinimum = 2048;
   if ((opus || family === "haiku") && [4.5, 4.6].includes(version)) cacheMinimum = 4096;
   const efforts = version >= 4.6 || (opus && version === 4.5) ? ["high", "low", "medium"] : [];
@@ -35,7 +35,7 @@ function claudeModel(id: string) {
     thinkingTypes: [
       ...(version >= 4.6 ? ["adaptive"] : []),
       ...(version < 4.7 ? ["enabled"] : []),
-      ...(family === "fable" || (opus && version >= 5.5) ? [] : ["disabled"]),
+      ...(family === "fable" || (family !== "haiku" && version >= 5.5) ? [] : ["disabled"]),
     ],
     defaultThinking: version >= 5 ? "adaptive" : "disabled",
     defaultDisplay: version >= 4.7 ? "omitted" : "summarized",
