@@ -1,7 +1,7 @@
 import { mkdir } from "node:fs/promises";
 import { Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
-import { listAgents, resolveAgent, type Settings } from "#core/config";
-import { sessionToken } from "#core/protocol";
+import { agentFault, listAgents, resolveAgent, type Settings } from "#core/config";
+import { sessionToken, toolError } from "#core/protocol";
 import type { ToolJob } from "#core/turn";
 import { Launcher, toolRoot } from "#infra/sandbox";
 import { MediaStore } from "#infra/storage";
@@ -51,6 +51,8 @@ export async function runTool(
   powers: Pick<ToolContext, "signal" | "spawnSubTurn">,
 ): Promise<ToolOutcome> {
   const { origin, sessionKey, turnId, modelCallId } = job;
+  const fault = agentFault(settings.config, origin.route.agentId);
+  if (fault) return toolError(fault.message);
   const agent = resolveAgent(settings.config, origin.route.agentId);
   const root = toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey));
   const observed = observeTool({ trace: origin.trace, turnId }, job.tool, modelCallId);

@@ -128,7 +128,7 @@ describe("a provider's refusal", () => {
     const chat = stack.chat([says("One."), tooLarge, says("Two."), says("Three.")]);
     for (const text of ["long ".repeat(500), "2", "3"]) await chat.ask(text);
     expect(transcript(chat.requests[2])).toEqual(["user: 2"]);
-    expect(chat.requests[2].messages[0].content).toContain("2 older messages are left out");
+    expect(chat.requests[2].messages[0].content).toContain("older messages and tool calls are left out");
     expect(transcript(chat.requests[3])).toHaveLength(5);
   });
 });

@@ -1,4 +1,5 @@
 import { dirname, join } from "node:path";
+import { KrillError } from "#core/protocol";
 import type { Config } from "./schema.ts";
 
 export interface ModelChoice {
@@ -43,7 +44,7 @@ export function listAgents(config: Config): Agent[] {
 
 const resolved = new WeakMap<Config, Map<string, Agent>>();
 
-/** An id that is not listed runs on `agents.defaults`, in the default workspace. */
+/** Without a list, every agent runs on `agents.defaults`. One that a reload has taken off the list keeps out of others' folders. */
 export function resolveAgent(config: Config, id: string): Agent {
   const agents = resolved.get(config) ?? new Map<string, Agent>();
   const agent = agents.get(id) ?? buildAgent(config, normalizeAgentId(id));
@@ -54,7 +55,7 @@ export function resolveAgent(config: Config, id: string): Agent {
 function buildAgent(config: Config, id: string): Agent {
   const { defaults, list } = config.agents;
   const entry = list.find((agent) => agent.id === id);
-  const sharesDefault = !entry || entry.default || id === "main";
+  const sharesDefault = list.length === 0 || entry?.default || id === "main";
   const workspace =
     entry?.workspace || (sharesDefault ? defaults.workspace : join(dirname(defaults.workspace), `workspace-${id}`));
   const subagentModel = entry?.subagents.model;
@@ -73,4 +74,14 @@ function buildAgent(config: Config, id: string): Agent {
     ),
     ...(subagentModel?.primary && { subagentModel }),
   };
+}
+
+/** For work that was routed before a reload. */
+export function agentFault(config: Config, id: string): KrillError | undefined {
+  if (config.agents.list.length === 0 || config.agents.list.some((agent) => agent.id === normalizeAgentId(id)))
+    return undefined;
+  return new KrillError(
+    "unknown_agent",
+    `The agent "${id}" is no longer in agents.list. Send the message again, or put the agent back.`,
+  );
 }

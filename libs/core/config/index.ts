@@ -1,5 +1,6 @@
 export {
   type Agent,
+  agentFault,
   defaultAgentId,
   listAgents,
   type ModelChoice,

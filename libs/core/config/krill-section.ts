@@ -33,7 +33,22 @@ export const KrillSection = z.object({
       json_depth: z.int().min(2).default(64).describe("Nesting of an inbound message or control request."),
       backlog: z.int().min(1).default(100_000).describe("Sessions that may wait for a worker before input is refused."),
       messages_per_sender_per_minute: optionalLimit("Messages from one sender in one channel."),
-      tokens_per_turn: optionalLimit("Tokens that a turn and its SubTurns may use."),
+      model_calls_per_message: z
+        .int()
+        .min(1)
+        .optional()
+        .describe("Model calls for all that one message causes. Default: 1000, or 20 times max_tool_iterations."),
+      follow_up_depth: z
+        .int()
+        .min(0)
+        .default(5)
+        .describe("Follow-up turns in a row, each for work that the last began."),
+      subturns_per_session: z
+        .int()
+        .min(1)
+        .optional()
+        .describe("SubTurns that run at once for one session. Default: five eighths of max_parallel_turns."),
+      tokens_per_turn: optionalLimit("Tokens for one message: its turn, SubTurns, follow-up turns and summaries."),
       tokens_per_session_per_day: optionalLimit("Tokens that a session may use in a UTC day."),
     })
     .prefault({}),

@@ -10,7 +10,7 @@ import {
   sanitize,
   TokenCalibration,
   toolTokens,
-  trimToRunes,
+  trimSubTurn,
 } from "./index.ts";
 
 const user = (content = "question") => ({ role: "user", content });
@@ -182,30 +182,65 @@ describe("fitRequest", () => {
     expect(fitRequest([user("x".repeat(9000))], 500, 0).fits).toBe(false);
   });
 
-  it("fits any budget that holds the user's message, and keeps calls paired", () => {
+  it("keeps the newest message whole and the newest round, whatever the history and the budget", () => {
+    const size = fc.oneof(fc.nat(300), fc.nat(3000));
+    const step = fc.oneof(
+      size.map((length) => [user("u".repeat(length + 1))]),
+      fc
+        .array(fc.tuple(size, size), { minLength: 1, maxLength: 3 })
+        .map((sizes) => [
+          calls(
+            ...sizes.map(([length], id) =>
+              call(`${id}`, "write", JSON.stringify({ path: "a", text: "😀\n".repeat(length) })),
+            ),
+          ),
+          ...sizes.map(([, length], id) => result(`${id}`, "r".repeat(length))),
+        ]),
+    );
     fc.assert(
-      fc.property(anyHistory, anyHistory, fc.integer({ min: 10, max: 900 }), (earlier, running, budget) => {
-        const opening = user("now");
-        const history = sanitize([...earlier, answer(), opening, ...running]);
-        const { messages, fits } = fitRequest(history, budget, history.indexOf(opening));
-        expect(fits).toBe(true);
-        expect(messages).toContain(opening);
-        expect(historyTokens(messages)).toBeLessThanOrEqual(budget);
-        expectAcceptable(messages);
-      }),
+      fc.property(
+        anyHistory,
+        fc.array(step, { maxLength: 8 }),
+        fc.integer({ min: 0, max: 8000 }),
+        (earlier, steps, budget) => {
+          const opening = user("now");
+          const history = sanitize([...earlier, answer(), opening, ...steps.flat()]);
+          const own = history.slice(history.indexOf(opening));
+          const { messages, fits } = fitRequest(history, budget, history.indexOf(opening));
+
+          const newest = own.findLast(({ role }) => role === "user");
+          expect(messages.findLast(({ role }) => role === "user")).toBe(newest);
+          const lastRound = own.findLast(({ tool_calls }) => tool_calls)?.tool_calls ?? [];
+          expect(messages.map(({ tool_call_id }) => tool_call_id)).toEqual(
+            expect.arrayContaining(lastRound.map(({ id }) => id)),
+          );
+          expect(fits).toBe(historyTokens(messages) <= budget);
+          // Cut to the least that is useful, all the rest takes no more than this.
+          if (budget > messageTokens(newest) + 1500) expect(fits).toBe(true);
+          expectAcceptable(messages);
+        },
+      ),
+      { numRuns: 150 },
     );
   });
 });
 
-describe("trimToRunes", () => {
-  const history = [user("context"), user("task"), ...round("a", 100), ...round("b", 100), ...round("c", 100)];
+describe("trimSubTurn", () => {
+  const history = [user("task"), ...round("a", 100), ...round("b", 100), ...round("c", 100)];
 
   it("drops whole rounds, oldest first", () => {
-    expect(trimToRunes(history, 210, 1)).toEqual([user("task"), ...history.slice(4)]);
-    expect(trimToRunes(history, -1, 1)).toEqual(history);
+    expect(trimSubTurn(history, 50, 210)).toEqual([user("task"), ...history.slice(3)]);
+    expect(trimSubTurn(history, 50, -1)).toEqual(history);
   });
 
   it("keeps the task and the newest round whatever the limit", () => {
-    expect(trimToRunes(history, 1, 1)).toEqual([user("task"), ...round("c", 100)]);
+    expect(trimSubTurn(history, 1, 1)).toEqual([user("task"), ...round("c", 100)]);
+  });
+
+  it("drops several rounds at once, so that the next requests start alike", () => {
+    const long = (count) => [user("task"), ...Array.from({ length: count }, (_, id) => round(`${id}`, 1)).flat()];
+    expect(new Set([25, 26, 29].map((count) => trimSubTurn(long(count), 50, -1)[2].tool_call_id))).toEqual(
+      new Set(["5"]),
+    );
   });
 });

@@ -1,4 +1,4 @@
-export { fitRequest, trimToRunes } from "./fit.ts";
+export { fitRequest, isFromPerson, trimSubTurn } from "./fit.ts";
 export type { AgentProfile } from "./markdown.ts";
 export { type PromptInput, type Skill, sharedLength } from "./prompt.ts";
 export { sanitize } from "./sanitize.ts";

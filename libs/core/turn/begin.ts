@@ -4,7 +4,7 @@ import { emit } from "./emit.ts";
 import { endTurn } from "./end.ts";
 import { type MailboxItem, needsAnswer, type Origin, type Queued, type Task } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
-import { exhaustedLimit } from "./spending.ts";
+import { budgetOf, exhaustedLimit, renewBudget } from "./spending.ts";
 
 /** An item with its content as the model will see it: voice transcribed, files named. */
 export interface Prepared {
@@ -54,7 +54,7 @@ function joinBySender(messages: Prepared[]): Prepared[] {
 }
 
 function openTurn(session: Session, origin: Origin, message: ChatMessage, options: TurnOptions): void {
-  session.state.origin = origin;
+  session.state.origin = session.isSubTurn ? origin : { ...origin, workId: session.state.preferences.workId };
   session.state.turn = {
     id: options.id,
     phase: options.skipSteering ? { kind: "poll", skipSteering: true } : { kind: "poll" },
@@ -81,7 +81,10 @@ function openTurn(session: Session, origin: Origin, message: ChatMessage, option
 
 function absorb(session: Session, item: MailboxItem & Queued): void {
   session.take(item);
-  if (needsAnswer(item)) session.turn.answers.push(item.id);
+  if (!needsAnswer(item)) return;
+  session.turn.answers.push(item.id);
+  session.turn.repeats = undefined;
+  session.origin.followUps = undefined;
 }
 
 export function beginTurn(session: Session, messages: [Prepared, ...Prepared[]], options: TurnOptions): void {
@@ -93,6 +96,7 @@ export function beginTurn(session: Session, messages: [Prepared, ...Prepared[]],
   openTurn(session, messages[0].item.origin, first as ChatMessage, { ...options, skills });
   for (const message of others) session.append(message);
   for (const { item } of messages) absorb(session, item);
+  if (session.turn.answers.length > 0) renewBudget(session);
 }
 
 export function beginTask(session: Session, task: Task): void {
@@ -117,8 +121,11 @@ export function poll(session: Session, steering: Prepared[]): void {
   const { turn } = session;
   if (session.state.task?.parentFinished) return endTurn(session, { status: "completed", content: "" });
 
+  // A steering message is paid for by its sender, but does not lift the limit on the turn's tokens.
+  if (steering.length > 0) session.state.budget = { ...budgetOf(session), calls: renewBudget(session).calls };
   const limit = exhaustedLimit(session);
-  if (limit) return endTurn(session, { status: "error", ...limit, rollBack: turn.iteration === 0 });
+  if (limit)
+    return endTurn(session, { status: "error", ...limit, rollBack: turn.iteration === 0 && turn.answers.length > 0 });
 
   const { max_tool_iterations } = session.config.agents.defaults;
   if (turn.iteration >= max_tool_iterations && steering.length === 0 && !turn.interrupt) {

@@ -1,9 +1,12 @@
 import { type Attachment, cutCodePoints, type ToolResult } from "#core/protocol";
 import { skipCalls, storeResult } from "./batch.ts";
+import { startEffects } from "./children.ts";
 import type { Effect, Invocation, ToolJob } from "./effects.ts";
 import { emit, NS_PER_MS } from "./emit.ts";
 import { endTurn } from "./end.ts";
 import { pendingSteering } from "./mailbox.ts";
+import { needsAnswer } from "./mailbox-items.ts";
+import { countOutcome, stuckNotice } from "./repeats.ts";
 import { askApproval, say, turnAddressee } from "./say.ts";
 import type { Session } from "./session.ts";
 
@@ -18,6 +21,16 @@ function moveOn(session: Session): void {
   const { turn, batch } = session;
   session.draft.progressed = true;
   const steered = pendingSteering(session).length > 0;
+  if (turn.stuckOn !== undefined && !steered) {
+    const content = stuckNotice(turn);
+    return endTurn(
+      session,
+      session.isSubTurn
+        ? { status: "error", code: "repeated_failure", message: content }
+        : { status: "completed", content },
+    );
+  }
+  turn.stuckOn = undefined;
   if (batch.calls.length > 0 && !steered && !turn.interrupt) return;
 
   for (const [tool, rounds] of Object.entries(turn.revealed)) {
@@ -37,7 +50,7 @@ function moveOn(session: Session): void {
 export function skipCall(session: Session, tool: string, text: string): void {
   emit(session, "agent.tool.exec_skipped", { Tool: tool, Reason: text });
   session.batch.delivered = undefined;
-  storeResult(session, text);
+  storeResult(session, text + countOutcome(session.turn, text, true));
   moveOn(session);
 }
 
@@ -62,11 +75,15 @@ export function clearCall(session: Session, invocation: Invocation): void {
   // The id tells ingress which actor is waiting.
   const id = `${session.isSubTurn ? `${session.actor}.` : ""}${session.env.newId()}`;
   const at = session.env.now() + timeout_sec * 1000;
-  session.batch.stage = { kind: "approval", invocation, id };
+  session.batch.stage = { kind: "approval", invocation, id, expiresAt: at };
   session.draft.awaiting = id;
-  const item = { kind: "approval", id, approved: false, reason: "the approval request timed out" } as const;
-  session.effect({ kind: "set_timer", timer: id, at, post: { to: session.actor, letter: item, answers: id } });
+  session.effect(approvalTimer(session, id, at));
   askApproval(session, { approval_id: id, ...invocation, expires_at: new Date(at).toISOString() });
+}
+
+function approvalTimer({ actor }: Session, id: string, at: number): Effect {
+  const item = { kind: "approval", id, approved: false, reason: "the approval request timed out" } as const;
+  return { kind: "set_timer", timer: id, at, post: { to: actor, letter: item, answers: id } };
 }
 
 export function announceStart(session: Session, { tool, arguments: args }: Invocation): void {
@@ -98,11 +115,19 @@ export function dispatchCall(session: Session, invocation: Invocation): void {
   session.effect({ kind: "run_tool", job });
 }
 
-/** Queues the running call again, in case a Redis failover lost its job. The executor still runs it at most once. */
+/**
+ * Asks again for whatever the actor waits for, in case a Redis failover lost its job. A tool still runs at most once, and
+ * so does a SubTurn. Timers and SubTurns are looked after when a person writes, who may be asking what has become of them.
+ */
 export function redispatch(session: Session): Effect[] {
-  const { stage, mailbox } = session;
-  if (stage?.kind !== "running" || mailbox.some(({ kind }) => kind === "tool_result")) return [];
-  return [{ kind: "run_tool", job: { ...toolJob(session, stage.invocation), call: stage.call } }];
+  const { stage, mailbox, state } = session;
+  const effects: Effect[] = [];
+  if (stage?.kind === "running" && !mailbox.some(({ kind }) => kind === "tool_result")) {
+    effects.push({ kind: "run_tool", job: { ...toolJob(session, stage.invocation), call: stage.call } });
+  }
+  if (!mailbox.some(needsAnswer) || mailbox.some(({ kind }) => kind === "abort")) return effects;
+  if (stage?.kind === "approval" && stage.expiresAt) effects.push(approvalTimer(session, stage.id, stage.expiresAt));
+  return [...effects, ...state.children.flatMap((child) => startEffects(session, child))];
 }
 
 export function recordResult(session: Session, invocation: Invocation, result: ToolResult, durationMs = 0): void {
@@ -151,6 +176,6 @@ export function finishCall(session: Session, { result, attachments }: ReviewedRe
     Async: result.async === true,
   };
   emit(session, "agent.tool.exec_end", payload, { severity: failed ? "warn" : "info" });
-  storeResult(session, forLlm, images);
+  storeResult(session, forLlm + countOutcome(turn, forLlm, failed), images);
   moveOn(session);
 }

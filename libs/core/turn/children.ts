@@ -1,15 +1,19 @@
 import { listAgents, normalizeAgentId } from "#core/config";
 import { cutCodePoints, type SubTurnConfig, type ToolResult, toolError } from "#core/protocol";
+import type { Effect } from "./effects.ts";
 import { emit } from "./emit.ts";
 import { queueFollowUp } from "./follow-up.ts";
 import { type ChildOutcome, type Signal, subTurnId, type Task } from "./mailbox-items.ts";
 import { say } from "./say.ts";
 import type { Session } from "./session.ts";
+import { takeShare } from "./shares.ts";
 import { childTokenLimit, type TurnFailure } from "./spending.ts";
 import { type Child, isActive } from "./state.ts";
 
 const RESULT_BUFFER = 16;
 const ENDED_CHILDREN_KEPT = 20;
+/** A child times itself out. Its parent steps in only long after, since a child may also wait for a worker. */
+const OVERDUE_GRACE_MS = 60_000;
 
 export interface SpawnRequest {
   number: number;
@@ -70,8 +74,10 @@ export function spawn(session: Session, { number, config, waiter, label = "" }: 
   };
   state.children.push(child);
 
-  startQueued(session, turn.id);
-  if (child.status === "queued") {
+  startQueued(session);
+  // One that only waits for the tree's slots gets them when a sibling ends, which that one's time-out ensures.
+  const ahead = state.children.filter((other) => other.parentTurnId === turn.id && other.task && other !== child);
+  if (child.status === "queued" && ahead.length >= limits.max_concurrent) {
     const post = { to: session.actor, letter: { kind: "slot_timeout", child: child.id } } as const;
     session.effect({
       kind: "set_timer",
@@ -93,18 +99,30 @@ function emitAsChild(
   emit(session, kind, { ChildID: task.id, AgentID: task.origin.route.agentId, ...payload }, scope);
 }
 
-function startQueued(session: Session, turnId: string): void {
-  const siblings = session.state.children.filter((child) => child.parentTurnId === turnId);
-  let free = session.config.agents.defaults.subturn.max_concurrent;
-  for (const child of siblings) if (child.status === "running") free--;
+/** What gets a running child going. Each is harmless to repeat. */
+export function startEffects({ actor }: Session, { id, status, task, startedAt }: Child): Effect[] {
+  if (status !== "running" || !task) return [];
+  const overdue = { to: actor, letter: { kind: "slot_timeout", child: id, overdue: true } } as const;
+  return [
+    { kind: "post", post: { to: id, letter: { kind: "task", task }, id: "task" } },
+    { kind: "set_timer", timer: `overdue-${id}`, at: startedAt + 2 * task.timeoutMs + OVERDUE_GRACE_MS, post: overdue },
+  ];
+}
 
-  for (const child of siblings) {
-    const { task } = child;
-    if (child.status !== "queued" || !task || free-- <= 0) continue;
-    child.status = "running";
+export function startQueued(session: Session): void {
+  const { children } = session.state;
+  for (const child of children) {
+    const { task, parentTurnId: turnId } = child;
+    if (child.status !== "queued" || !task) continue;
+    const running = children.filter((other) => other.parentTurnId === turnId && other.status === "running");
+    child.share =
+      running.length < session.config.agents.defaults.subturn.max_concurrent ? takeShare(session, child) : undefined;
+    if (!child.share) continue;
+    Object.assign(child, { status: "running", startedAt: session.env.now() });
+    Object.assign(task, { slots: child.share.slots, callLimit: child.share.calls });
     // What its siblings used while it waited is gone.
     if (session.state.turn?.id === turnId) task.tokenLimit = childTokenLimit(session);
-    session.effect({ kind: "post", post: { to: task.id, letter: { kind: "task", task }, id: "task" } });
+    for (const effect of startEffects(session, child)) session.effect(effect);
     const { model = "", systemPrompt, async = false, critical = false, targetAgentId = "" } = task.config;
     const Config = {
       Model: model,
@@ -182,6 +200,7 @@ export function endChild(session: Session, child: Child, outcome: ChildOutcome, 
   const result = resultOf(session, outcome);
   Object.assign(child, { status: outcome.status, result: cutCodePoints(result.for_llm, 300), task: undefined });
 
+  if (hadStarted) session.effect({ kind: "clear_timer", timer: `overdue-${child.id}` });
   answerWaiter(session, child, result);
   if (task.config.async && !quietly) deliverAsync(session, child, task, result);
   const failed = outcome.status === "failed" || outcome.code !== undefined;
@@ -193,13 +212,13 @@ export function endChild(session: Session, child: Child, outcome: ChildOutcome, 
   };
   if (hadStarted) emitAsChild(session, "agent.subturn.end", task, end);
 
-  if (!quietly) startQueued(session, child.parentTurnId);
+  if (!quietly) startQueued(session);
   const ended = session.state.children.filter((other) => !isActive(other));
   const forgotten = ended.slice(0, -ENDED_CHILDREN_KEPT);
   session.state.children = session.state.children.filter((other) => !forgotten.includes(other));
 }
 
-function tell(session: Session, child: Child, item: Signal): void {
+export function tell(session: Session, child: Child, item: Signal): void {
   session.effect({ kind: "post", post: { to: child.id, letter: item } });
 }
 

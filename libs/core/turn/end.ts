@@ -3,17 +3,17 @@ import { sha256 } from "#core/protocol";
 import { skipCalls } from "./batch.ts";
 import { askChildrenToStop, cancelChildren } from "./children.ts";
 import { emit, NS_PER_MS } from "./emit.ts";
-import { queueFollowUp } from "./follow-up.ts";
+import { disownEarlierWork, queueFollowUp } from "./follow-up.ts";
 import { continueQueued } from "./mailbox.ts";
 import { type ChildOutcome, needsAnswer, type Queued, sameChat } from "./mailbox-items.ts";
 import { refuse, reply, replyError, turnAddressee } from "./say.ts";
 import type { Session } from "./session.ts";
-import type { TurnFailure } from "./spending.ts";
+import { budgetOf, type TurnFailure } from "./spending.ts";
 import { isActive } from "./state.ts";
 
 export type TurnOutcome =
   | { status: "completed"; content: string }
-  | ({ status: "error"; rollBack?: boolean } & TurnFailure)
+  | ({ status: "error"; rollBack?: boolean | "unanswered" } & TurnFailure)
   | ({ status: "aborted" } & TurnFailure);
 
 export const ABORTED: TurnFailure = { code: "aborted", message: "The turn was stopped. Send a new message to go on." };
@@ -27,8 +27,8 @@ export function endTurn(session: Session, outcome: TurnOutcome): void {
   const { turn, state } = session;
   const aborted = outcome.status === "aborted";
   if (turn.phase.kind === "tools") skipCalls(session, "ended");
-  if (aborted || (outcome.status === "error" && outcome.rollBack) || !keepsHistory(session))
-    session.rollBack(turn.start);
+  if (aborted || !keepsHistory(session)) session.rollBack(turn.start);
+  else if (outcome.status === "error" && outcome.rollBack) leaveOut(session, outcome.rollBack);
 
   if (aborted) cancelChildren(session);
   else askChildrenToStop(session, turn.id);
@@ -64,7 +64,22 @@ export function abort(session: Session, queued: readonly Queued[], failure: Turn
   else cancelChildren(session);
   refuse(session, others, failure.code, failure.message);
   session.state.continueThrough = undefined;
+  disownEarlierWork(session);
   return busy;
+}
+
+/** Drops what a provider cannot take. The model must still hear which tools have run, or it would run them again. */
+function leaveOut(session: Session, part: true | "unanswered"): void {
+  const { turn, history, skip } = session;
+  const afterReplies = skip + history.findLastIndex(({ role }) => role !== "user") + 1;
+  if (part === "unanswered") return session.rollBack(Math.max(turn.start, afterReplies));
+  session.rollBack(turn.start);
+  const tools = [...new Set(turn.executions.map(({ name }) => name))].join(", ");
+  if (tools)
+    session.append({
+      role: "user",
+      content: `[System: a turn was removed here, because the provider refused it. It had run these tools: ${tools}.]`,
+    });
 }
 
 function answer(session: Session, outcome: TurnOutcome): void {
@@ -93,6 +108,7 @@ function reportToParent(session: Session, ended: TurnOutcome): void {
     outcome,
     usage: session.turn.usage,
     lingers: task.lingers,
+    unusedCalls: Math.max(budgetOf(session).calls, 0),
   } as const;
   session.effect({ kind: "post", post: { to: task.parent, letter: item, id: `${task.id} ended` } });
   session.effect({ kind: "clear_timer", timer: task.id });

@@ -12,7 +12,7 @@ export function queueFollowUp(session: Session, origin: Origin, turnId: string, 
     source: "system",
     content: `[System: async:${tool}] ${content}`,
     media: [],
-    origin: asRoot(origin),
+    origin: { ...asRoot(origin), followUps: (origin.followUps ?? 0) + 1 },
   };
   session.effect({ kind: "post", post: { to: sessionToken(origin.route.sessionKey), letter: item, id } });
   emit(
@@ -21,4 +21,15 @@ export function queueFollowUp(session: Session, origin: Origin, turnId: string, 
     { SourceTool: tool, ContentLen: Buffer.byteLength(content) },
     { origin, turnId },
   );
+}
+
+/** What is already on its way from earlier work will start no turn. */
+export function disownEarlierWork(session: Session): void {
+  if (session.isSubTurn) return;
+  session.state.preferences.workId = session.env.newId();
+  session.draft.edited = true;
+}
+
+export function isDisowned({ state }: Session, { workId }: Origin): boolean {
+  return workId !== undefined && workId !== state.preferences.workId;
 }

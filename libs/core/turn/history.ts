@@ -1,7 +1,9 @@
 import { compressionNote, planCompression } from "#core/context";
 import { type ChatMessage, sha256 } from "#core/protocol";
+import { cancelChildren } from "./children.ts";
 import { emit } from "./emit.ts";
 import { keepsHistory } from "./end.ts";
+import { disownEarlierWork } from "./follow-up.ts";
 import { EVERYTHING, forgetRefusals } from "./refusals.ts";
 import type { Session } from "./session.ts";
 import type { Preferences } from "./state.ts";
@@ -51,5 +53,7 @@ export function clearHistory(session: Session): void {
   session.draft.cleared = true;
   state.summary = "";
   state.generation++;
+  cancelChildren(session);
+  disownEarlierWork(session);
   forgetRefusals(session);
 }

@@ -10,6 +10,10 @@ export const Origin = z.object({
   stream: z.boolean().optional(),
   /** W3C `traceparent` of the work that caused this. */
   trace: z.string().optional(),
+  /** How many follow-up turns lie between a person's message and this work. */
+  followUps: z.number().optional(),
+  /** The session's `workId` when the work began. */
+  workId: z.string().optional(),
 });
 export type Origin = z.infer<typeof Origin>;
 
@@ -24,6 +28,9 @@ export const Task = z.object({
   timeoutMs: z.number(),
   /** 0 is no limit. */
   tokenLimit: z.number(),
+  /** Its share of model calls and of running SubTurns, for itself and all below it. */
+  callLimit: z.number().optional(),
+  slots: z.number().optional(),
 });
 export type Task = z.infer<typeof Task>;
 
@@ -70,6 +77,7 @@ export const Signal = z.discriminatedUnion("kind", [
     turnId: z.string(),
   }),
   z.object({ kind: z.literal("approval"), id: z.string(), approved: z.boolean(), reason: z.string() }),
+  /** A failed one has the generation -1, and only reports what it cost. */
   z.object({
     kind: z.literal("summary"),
     generation: z.number(),
@@ -77,6 +85,8 @@ export const Signal = z.discriminatedUnion("kind", [
     summary: z.string(),
     omittedOversized: z.boolean(),
     tokens: z.number(),
+    calls: z.number().optional(),
+    budgetId: z.string().optional(),
   }),
   z.object({
     kind: z.literal("spawn"),
@@ -88,13 +98,15 @@ export const Signal = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("task"), task: Task }),
   z.object({ kind: z.literal("task_timeout") }),
   z.object({ kind: z.literal("parent_finished") }),
-  z.object({ kind: z.literal("slot_timeout"), child: z.string() }),
+  /** With `overdue`, the child has started but was never heard of again. */
+  z.object({ kind: z.literal("slot_timeout"), child: z.string(), overdue: z.boolean().optional() }),
   z.object({
     kind: z.literal("child_ended"),
     child: z.string(),
     outcome: ChildOutcome,
     usage: Usage,
     lingers: z.boolean(),
+    unusedCalls: z.number().optional(),
   }),
   z.object({ kind: z.literal("child_gone"), child: z.string() }),
 ]);
@@ -123,8 +135,11 @@ export function originOf(item: MailboxItem): Origin | undefined {
   return "origin" in item ? item.origin : undefined;
 }
 
+/** Whether one answer can serve both: a thread or another account of the same chat needs its own. */
 export function sameChat(a: Pick<Origin, "context">, b: Pick<Origin, "context">): boolean {
-  return a.context.channel === b.context.channel && a.context.chat_id === b.context.chat_id;
+  return (["channel", "chat_id", "topic_id", "account"] as const).every(
+    (field) => a.context[field] === b.context[field],
+  );
 }
 
 export function subTurnId(number: number): string {

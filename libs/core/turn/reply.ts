@@ -1,11 +1,11 @@
-import type { ToolCall } from "#core/protocol";
+import { NO_USAGE, type ToolCall } from "#core/protocol";
 import { emit } from "./emit.ts";
 import { endTurn } from "./end.ts";
 import { turnMessages } from "./history.ts";
 import { endsTrial } from "./refusals.ts";
 import { say, turnAddressee } from "./say.ts";
 import type { Session } from "./session.ts";
-import { spend } from "./spending.ts";
+import { spendOnCall } from "./spending.ts";
 import { isActive, type Phase, type Turn } from "./state.ts";
 
 const EMPTY_RETRIES = 1;
@@ -32,7 +32,7 @@ export function pendingPrompt({ interrupt, correction }: Turn, terminal: boolean
 /** Stores a finished model call, so that a crash never repeats it. */
 export function recordReply(session: Session, replied: Replied): void {
   const { turn } = session;
-  if (replied.reply.usage) spend(session, replied.reply.usage, turn.id);
+  spendOnCall(session, replied.reply.usage ?? NO_USAGE);
   session.draft.progressed = true;
   if (endsTrial(session)) return;
   turn.iteration++;

@@ -142,6 +142,9 @@ export class Session {
   restore(messages: ChatMessage[], nextSeq: number): void {
     this.#history = messages;
     this.#skip = nextSeq - messages.length;
+    // The session may have been deleted since a summary or a background job began for it.
+    this.state.generation = this.env.now();
+    this.state.preferences.workId ??= this.env.newId();
     Object.assign(this.draft, { base: this.#skip, keep: this.#skip, appended: [...messages] });
   }
 

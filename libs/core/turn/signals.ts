@@ -1,17 +1,20 @@
 import { compressionNote } from "#core/context";
-import { toolError } from "#core/protocol";
+import { NO_USAGE, toolError } from "#core/protocol";
 import { beginTask } from "./begin.ts";
 import { denyCall, recordResult } from "./calls.ts";
-import { endChild, spawn } from "./children.ts";
+import { endChild, spawn, startQueued, tell } from "./children.ts";
 import { emit } from "./emit.ts";
 import { abort } from "./end.ts";
-import { queueFollowUp } from "./follow-up.ts";
+import { isDisowned, queueFollowUp } from "./follow-up.ts";
 import { continueQueued } from "./mailbox.ts";
 import { isQueued, type MailboxItem, type MessageItem, needsAnswer, type Signal } from "./mailbox-items.ts";
 import { reply, say, senderOf } from "./say.ts";
 import type { Session } from "./session.ts";
 import { spend } from "./spending.ts";
 import { type Child, isActive, type SessionState } from "./state.ts";
+
+export const FAILED_SUMMARY = -1;
+const SUMMARY_PAUSE_MS = 30_000;
 
 type Of<Kind extends Signal["kind"]> = Extract<Signal, { kind: Kind }>;
 
@@ -67,12 +70,13 @@ function apply(session: Session, signal: Signal, ahead: MailboxItem[]): void {
       if (state.task) state.task.parentFinished = true;
       return;
     case "slot_timeout":
+      if (signal.overdue) return child?.status === "running" ? giveUpOn(session, child) : undefined;
       return child?.status === "queued" ? refuseSlot(session, child) : undefined;
     case "child_ended":
       return child && readChildEnd(session, child, signal);
     case "child_gone":
       if (child) child.lingers = false;
-      return;
+      return startQueued(session);
     default:
       return signal satisfies never;
   }
@@ -111,8 +115,19 @@ function refuseSlot(session: Session, child: Child): void {
   endChild(session, child, { status: "failed", text, code: "subturn_concurrency_timeout" });
 }
 
-function readChildEnd(session: Session, child: Child, { outcome, usage, lingers }: Of<"child_ended">): void {
-  spend(session, usage, child.parentTurnId); // An aborted child's tokens count too.
+function giveUpOn(session: Session, child: Child): void {
+  tell(session, child, { kind: "abort" });
+  const text = "the sub-turn gave no result in twice its time. Check that a subturn service is running.";
+  endChild(session, child, { status: "failed", text, code: "subturn_timeout" });
+}
+
+function readChildEnd(
+  session: Session,
+  child: Child,
+  { outcome, usage, lingers, unusedCalls = 0 }: Of<"child_ended">,
+): void {
+  // An aborted child's tokens count too. Its calls were taken from the budget when it started.
+  spend(session, { usage, calls: -unusedCalls, turnId: child.parentTurnId, budgetId: child.share?.budgetId });
   if (!child.task) return;
   child.lingers = lingers;
   endChild(session, child, outcome);
@@ -134,6 +149,7 @@ function spawnForTool(session: Session, { call, request, number, config }: Of<"s
 
 function readLateResult(session: Session, { tool, result, origin, turnId }: Of<"late_result">): void {
   const { redact } = session.env;
+  if (isDisowned(session, origin)) return;
   if (result.for_user && !result.silent) {
     say(session, { origin, turnId, answers: [] }, redact(result.for_user), { media: result.media ?? [] });
   }
@@ -143,7 +159,14 @@ function readLateResult(session: Session, { tool, result, origin, turnId }: Of<"
 /** Replaces only the span that was summarised; whatever came since stays. */
 function applySummary(session: Session, signal: Of<"summary">): void {
   const { state } = session;
-  spend(session, { prompt_tokens: 0, completion_tokens: 0, total_tokens: signal.tokens });
+  spend(session, {
+    usage: { ...NO_USAGE, total_tokens: signal.tokens },
+    calls: signal.calls,
+    budgetId: signal.budgetId,
+  });
+  const failures = (state.summaryPause?.failures ?? 0) + 1;
+  const until = session.env.now() + Math.min(SUMMARY_PAUSE_MS * 2 ** (failures - 1), 120 * SUMMARY_PAUSE_MS);
+  state.summaryPause = signal.generation === FAILED_SUMMARY ? { failures, until } : undefined;
   if (signal.generation !== state.generation || !state.origin) return;
 
   const summarized = signal.upTo - session.skip;
@@ -162,6 +185,7 @@ function applySummary(session: Session, signal: Of<"summary">): void {
 export function awaitsTimer({ turn, children }: SessionState, item: MailboxItem): boolean {
   const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
   if (item.kind === "approval") return stage?.kind === "approval" && stage.id === item.id;
-  if (item.kind === "slot_timeout") return children.some(({ id, status }) => id === item.child && status === "queued");
+  if (item.kind === "slot_timeout")
+    return children.some(({ id, status }) => id === item.child && status === (item.overdue ? "running" : "queued"));
   return turn !== undefined; // A SubTurn's time-out.
 }

@@ -9,7 +9,7 @@ export const CallStage = z.discriminatedUnion("kind", [
   /** A `before_tool` hook is being asked. It may act, so after a crash it is not asked again. */
   z.object({ kind: z.literal("screening") }),
   z.object({ kind: z.literal("screened"), invocation: Invocation }),
-  z.object({ kind: z.literal("approval"), invocation: Invocation, id: z.string() }),
+  z.object({ kind: z.literal("approval"), invocation: Invocation, id: z.string(), expiresAt: z.number().optional() }),
   z.object({ kind: z.literal("cleared"), invocation: Invocation }),
   z.object({ kind: z.literal("running"), invocation: Invocation, call: z.string() }),
   z.object({ kind: z.literal("child"), invocation: Invocation, child: z.string(), since: z.number() }),
@@ -94,6 +94,10 @@ export const Turn = z.object({
   said: z.array(z.string()),
   /** Queued messages whose arrival has been emitted. */
   announced: z.array(z.string()),
+  /** By a hash of call and result, how often it has failed in a row. */
+  repeats: z.record(z.string(), z.number()).optional(),
+  /** The tool that has failed too often in one way. */
+  stuckOn: z.string().optional(),
   lastFeedback: z.string().optional(),
   executions: z.array(z.object({ name: z.string(), success: z.boolean(), error_summary: z.string().optional() })),
 });
@@ -114,6 +118,8 @@ export const Child = z.object({
   label: z.string(),
   prompt: z.string(),
   startedAt: z.number(),
+  /** What it was given when it started. */
+  share: z.object({ slots: z.number(), calls: z.number(), budgetId: z.string() }).optional(),
   /** Kept until it ends. */
   task: Task.optional(),
   result: z.string().optional(),
@@ -127,6 +133,8 @@ export const Preferences = z.object({
   steeringMode: SteeringMode.optional(),
   model: z.string().optional(),
   armedSkill: z.string().optional(),
+  /** Changes at `/stop` and `/clear`, after which what began before them starts no follow-up turn. */
+  workId: z.string().optional(),
   spent: z.object({ day: z.string(), tokens: z.number() }).optional(),
   /** Ranges of sequence numbers, end excluded, that the provider refuses to be shown. */
   withheld: z.array(z.tuple([z.number(), z.number()])).optional(),
@@ -136,6 +144,10 @@ export const Preferences = z.object({
   rejectedFrom: z.number().optional(),
 });
 export type Preferences = z.infer<typeof Preferences>;
+
+/** What is left of the model calls for the latest message, and the tokens that it has used. */
+export const Budget = z.object({ id: z.string(), calls: z.number(), tokens: z.number() });
+export type Budget = z.infer<typeof Budget>;
 
 /** The state: everything about an actor except its history and its mailbox. */
 export const SessionState = z.object({
@@ -149,6 +161,9 @@ export const SessionState = z.object({
   generation: z.number(),
   preferences: Preferences,
   turn: Turn.optional(),
+  budget: Budget.optional(),
+  /** No summary is tried before `until`, because the last ones failed. */
+  summaryPause: z.object({ failures: z.number(), until: z.number() }).optional(),
   /** Queued messages up to this one run without a further message or `continue`. */
   continueThrough: z.string().optional(),
   children: z.array(Child),

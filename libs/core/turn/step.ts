@@ -1,6 +1,7 @@
 import type { ToolCall } from "#core/protocol";
 import { isReport } from "./commands.ts";
 import type { Invocation } from "./effects.ts";
+import { isDisowned } from "./follow-up.ts";
 import { nextOpening, type Opening, pendingSteering } from "./mailbox.ts";
 import { isQueued, type MailboxItem, type MessageItem, type Signal } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
@@ -9,6 +10,7 @@ import { type Batch, type CallStage, isActive, type Phase, type Turn } from "./s
 /** Steps that never touch the phase of a turn without ending it, so they may run beside a model call or a hook. */
 export type SideStep =
   | { kind: "read_signal"; item: MailboxItem & Signal }
+  | { kind: "discard"; item: MessageItem }
   | { kind: "announce"; item: MessageItem }
   | Extract<Opening, { kind: "command" }>;
 
@@ -43,6 +45,7 @@ export function nextStep(session: Session): Step {
 export function nextSideStep(session: Session): SideStep | undefined {
   const { turn } = session.state;
   for (const item of session.mailbox) {
+    if (item.kind === "message" && isDisowned(session, item.origin)) return { kind: "discard", item };
     if (isQueued(item)) continue;
     // An interrupt sent while its message waited for a worker is read once that message's turn is open.
     const early = item.kind === "interrupt" && !turn && !item.duringTurn && nextOpening(session);

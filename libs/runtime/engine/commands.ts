@@ -1,6 +1,6 @@
 import { listModelNames, loadConfig, resolveAgent, resolveModels } from "#core/config";
 import { fitRequest } from "#core/context";
-import { type ChatMessage, KrillError, NO_USAGE } from "#core/protocol";
+import { type ChatMessage, KrillError, NO_USAGE, sha256 } from "#core/protocol";
 import {
   type CommandItem,
   clearHistory,
@@ -18,7 +18,9 @@ import { hookScope, isHalt } from "./hook-scope.ts";
 import { openTurnFor } from "./intake.ts";
 import { sessionModel } from "./model-choice.ts";
 import { report } from "./reports.ts";
-import { RequestBuilder, withSystem } from "./request.ts";
+import { RequestBuilder, withGapNote, withSystem } from "./request.ts";
+
+const RELOAD_WAIT_MS = 45_000;
 
 /** Answers a slash command. `/stop` never comes here: ingress turns it into an abort. */
 export async function runCommand(
@@ -39,7 +41,7 @@ export async function runCommand(
     case "switch":
       return answer(switchModel(activation, item));
     case "reload":
-      return answer(await reload(activation));
+      return answer(await reload(activation, item));
     case "btw":
       return args ? askAside(activation, item) : answer("Usage: /btw <question>");
     case "use": {
@@ -67,10 +69,17 @@ function switchModel({ session, services }: ActivationWith<"workspaces">, { comm
   return `Switched model from ${previous} to ${model} for this session.`;
 }
 
-async function reload({ services }: ActivationWith<"fleet">): Promise<string> {
-  await loadConfig(); // Throws to the sender if the file is broken, before any process tries it.
-  await services.fleet.askForReload();
-  return "Config reloaded.";
+async function reload(activation: ActivationWith<"fleet">, item: CommandItem): Promise<string> {
+  const { fleet } = activation.services;
+  const { config } = await loadConfig(); // Throws to the sender if the file is broken, before any process tries it.
+  const failures = await activation.runInterruptibly(
+    (signal) =>
+      fleet.reloadAll(sha256(JSON.stringify(config)), AbortSignal.any([signal, AbortSignal.timeout(RELOAD_WAIT_MS)])),
+    [item],
+  );
+  if (failures.length === 0) return "Config reloaded.";
+  const message = `The previous config stays in force in:\n${failures.join("\n")}\nAny other process has the new one. Correct it, and /reload again.`;
+  throw new KrillError("reload_failed", message);
 }
 
 /** Returns the answer, or undefined if the command carried a message and has become a turn. */
@@ -126,17 +135,22 @@ async function askAside(activation: ActivationWith<ModelCallServices | "counters
   const question = {
     scope,
     model,
-    messages: withSystem(system, messages),
+    messages: withSystem(withGapNote(system, history.length - messages.length), messages),
     tools,
     forbidCalls: true,
     terminal: false,
-    images: false,
+    images: !session.config.agents.defaults.image_model,
   };
 
   let answeredBy: string | undefined;
   const verdict = await activation.runInterruptibly(
     async (signal) => {
-      const answer = await askModel(services, question, { signal });
+      let answer = await askModel(services, question, { signal });
+      // Not every provider can forbid calls.
+      if (!isHalt(answer) && answer.reply.tool_calls.length > 0 && !answer.reply.content.trim()) {
+        spend(session, { usage: answer.reply.usage ?? NO_USAGE });
+        answer = await askModel(services, { ...question, tools: [] }, { signal });
+      }
       if (isHalt(answer)) return answer;
       answeredBy = answer.model;
       return services.hooks.afterLlm(scope, answer.model, answer.reply);
@@ -146,7 +160,7 @@ async function askAside(activation: ActivationWith<ModelCallServices | "counters
   if (isHalt(verdict))
     throw new KrillError(verdict.action === "hard_abort" ? "aborted" : "hook_aborted", "hook requested turn abort");
   const { content, usage = NO_USAGE, finish_reason } = verdict.reply;
-  spend(session, usage);
+  spend(session, { usage });
   session.take(item);
   reply(session, senderOf(item), content.trim() || "The model returned nothing.", {
     usage,

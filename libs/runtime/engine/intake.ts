@@ -1,9 +1,11 @@
 import { resolveModels } from "#core/config";
 import { errorText } from "#core/protocol";
 import { chooseLightModel } from "#core/routing";
-import { beginTurn, type MessageItem, type Prepared, say, senderOf } from "#core/turn";
+import { beginTurn, type MessageItem, type Prepared, refuse, say, senderOf } from "#core/turn";
 import { retryTransient } from "#runtime/retry";
 import type { ActivationWith } from "./activation.ts";
+import { sessionModel } from "./model-choice.ts";
+import { messageTooLong, RequestBuilder, type RequestServices } from "./request.ts";
 
 /** Readies messages for the model: with a voice model configured, each recording becomes a line of text. */
 export async function prepareMessages(
@@ -46,6 +48,28 @@ async function transcribe(
     services.log.warn({ ref, cause: errorText(error) }, "a voice message was not transcribed");
     return undefined;
   }
+}
+
+/**
+ * The first of `items` that one request can hold together; the rest wait. One that no request could hold is refused here,
+ * since a turn that took it would name it in its answer without the model ever seeing it.
+ */
+export function thoseThatFit(
+  { session, services }: ActivationWith<RequestServices>,
+  items: MessageItem[],
+): MessageItem[] {
+  const [first] = items;
+  if (!first || first.source === "system") return items;
+  const builder = new RequestBuilder(
+    services,
+    session,
+    sessionModel(services, session, first.origin.route.agentId).primary,
+  );
+  const messages = items.map(({ content, media }) => ({ role: "user" as const, content, media }));
+  const fitting = items.filter((_, index) => builder.hasRoomFor(messages.slice(0, index + 1)));
+  const { code, message } = messageTooLong();
+  if (fitting.length === 0) refuse(session, [first], code, message);
+  return fitting;
 }
 
 export async function openTurnFor(

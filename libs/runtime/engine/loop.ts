@@ -1,3 +1,4 @@
+import { agentFault } from "#core/config";
 import { errorText, KrillError } from "#core/protocol";
 import {
   announceSteering,
@@ -17,7 +18,7 @@ import type { Rest } from "#runtime/actors";
 import { type Activation, type ActivationWith, Interruption } from "./activation.ts";
 import { abandonCall, approveCall, reviewResult, screenCall, startCall } from "./call-steps.ts";
 import { runCommand } from "./commands.ts";
-import { openTurnFor, prepareMessages } from "./intake.ts";
+import { openTurnFor, prepareMessages, thoseThatFit } from "./intake.ts";
 import { loadSession } from "./load.ts";
 import { callModel, reviewReply } from "./model-steps.ts";
 import { requestSummaryIfDue } from "./summaries.ts";
@@ -36,21 +37,20 @@ export interface LoopOptions {
 /** Runs an actor until it has nothing to do, must wait, or should be another worker's. */
 export async function runLoop(activation: Activation, { hasSlot, draining, shouldYield }: LoopOptions): Promise<void> {
   const { session } = activation;
-  let turnsEnded = 0;
+  let hasWorked = false;
 
   for (;;) {
     const step = nextStep(session);
     const opensWork = step.kind === "begin_turn" || step.kind === "command";
     const needsSlot = opensWork || step.kind === "call_model" || step.kind === "screen_call";
-    // A chat that always has a next message goes to the back of the queue after each turn.
-    const yields = !hasSlot || draining.aborted || (opensWork && turnsEnded > 0 && shouldYield());
+    // A chat that always has a next message goes to the back of the queue after each turn or command.
+    const yields = !hasSlot || draining.aborted || (opensWork && hasWorked && shouldYield());
 
     const hadTurn = session.state.turn !== undefined;
     const rest = needsSlot && yields ? "scheduled" : await attempt(activation, step);
-    if (hadTurn && !session.state.turn) {
-      turnsEnded++;
-      requestSummaryIfDue(activation);
-    }
+    const turnEnded = hadTurn && !session.state.turn;
+    hasWorked ||= turnEnded || step.kind === "command";
+    if (turnEnded) requestSummaryIfDue(activation);
     if (rest && (await activation.release(rest))) return;
   }
 }
@@ -60,6 +60,8 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
   if (step.kind === "rest") return step.as;
   if (step.kind === "await_tool") return awaitTool(activation);
   try {
+    const fault = removedAgent(activation.session, step);
+    if (fault) throw fault;
     await performStep(activation, step);
   } catch (error) {
     if (error instanceof Interruption) {
@@ -70,6 +72,14 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
     else activation.services.log.error({ err: error, signal: step.item.kind }, "a signal could not be read");
   }
   return undefined;
+}
+
+/** Nothing more is done as an agent that a reload has removed. Signals are still read, so that its turn can be stopped. */
+function removedAgent(session: Session, step: Step): KrillError | undefined {
+  if (["load", "read_signal", "announce", "discard"].includes(step.kind)) return undefined;
+  const { origin } =
+    step.kind === "command" ? step.item : step.kind === "begin_turn" ? (step.items[0] ?? session) : session;
+  return agentFault(session.config, origin.route.agentId);
 }
 
 async function awaitTool(activation: ActivationWith<never>): Promise<Rest | undefined> {
@@ -86,14 +96,22 @@ export async function performStep(
       return loadSession(activation);
     case "read_signal":
       return readSignal(session, step.item);
+    case "discard":
+      return session.take(step.item);
     case "announce":
       return announceSteering(session, step.item);
     case "command":
       return runCommand(activation, step.item);
     case "begin_turn":
-      return openTurnFor(activation, await prepareMessages(activation, step.items), { skipSteering: step.continued });
-    case "poll":
-      return poll(session, await prepareMessages(activation, step.steering));
+      return openTurnFor(activation, await prepareMessages(activation, thoseThatFit(activation, step.items)), {
+        skipSteering: step.continued,
+      });
+    case "poll": {
+      const steering = thoseThatFit(activation, step.steering);
+      // After a refusal, the message behind it may steer.
+      if (steering.length === 0 && step.steering.length > 0) return;
+      return poll(session, await prepareMessages(activation, steering));
+    }
     case "call_model":
       return callModel(activation);
     case "accept_reply":

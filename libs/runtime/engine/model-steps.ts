@@ -1,6 +1,6 @@
 import { type CallOptions, ProviderError } from "#agent/models";
 import { firstEndpoint } from "#core/config";
-import { errorText, KrillError } from "#core/protocol";
+import { errorText, KrillError, NO_USAGE } from "#core/protocol";
 import {
   acceptReply,
   compress,
@@ -11,7 +11,7 @@ import {
   type Phase,
   recordReply,
   type Session,
-  spend,
+  spendOnCall,
   suspectHistory,
   turnMessages,
 } from "#core/turn";
@@ -19,18 +19,20 @@ import type { ActivationWith } from "./activation.ts";
 import { askModel, type ModelCallServices, type ModelOutcome } from "./ask-model.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { turnModel } from "./model-choice.ts";
-import { messageTooLong, RequestBuilder } from "./request.ts";
+import { messageTooLong, type PreparedRequest, RequestBuilder } from "./request.ts";
 import { holdsImages } from "./request-media.ts";
 
 const SUBTURN_OVERFLOW_RETRIES = 2;
 const INVALID_CALL_RETRIES = 3;
 const LEFT_OUT = "This turn is left out of the conversation, so that later ones work.";
 
+type SentSizes = Pick<PreparedRequest, "historyTokens" | "turnTokens">;
+
 export async function callModel(activation: ActivationWith<ModelCallServices | "bus">): Promise<void> {
   const { session, services } = activation;
   const { turn } = session;
   let terminal = false;
-  let sentTokens = 0;
+  let sent = { historyTokens: 0, turnTokens: 0 };
   turn.attempts++;
 
   const ask = async (signal: AbortSignal): Promise<ModelOutcome> => {
@@ -45,8 +47,8 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
     terminal = turn.interrupt !== undefined;
     // A model that has called a tool although it was forbidden to is not offered any the second time.
     const tools = terminal && turn.retries.empty > 0 ? [] : services.toolset.offered(session);
-    const { messages, historyTokens, budget } = new RequestBuilder(services, session, model.primary).prepare(tools);
-    sentTokens = historyTokens;
+    const { messages, budget, ...sizes } = new RequestBuilder(services, session, model.primary).prepare(tools);
+    sent = sizes;
     activation.historyBudget = budget;
     const report = progressReporter(activation, signal);
     const question = {
@@ -73,7 +75,7 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
     answer = await activation.runInterruptibly(ask);
   } catch (error) {
     if (!(error instanceof KrillError)) throw error;
-    return recover(session, error, sentTokens);
+    return recover(session, error, sent);
   }
   if (isHalt(answer)) return halt(session, answer);
   recordReply(session, { reply: answer.reply, model: answer.model, native: answer.native, terminal });
@@ -132,12 +134,12 @@ function progressReporter(activation: ActivationWith<"bus">, signal: AbortSignal
 }
 
 /** Changes what the next request holds so that it may succeed, or else ends the turn with the error. */
-function recover(session: Session, error: KrillError, sentTokens: number): void {
+function recover(session: Session, error: KrillError, sent: SentSizes): void {
   const overflow = error.code === "context_overflow";
   if (error instanceof ProviderError) {
     const { fault, usage } = error.recourse;
-    if (usage) spend(session, usage, session.turn.id);
-    if ((overflow || fault === "too_large") && shrink(session, error, sentTokens)) return;
+    spendOnCall(session, usage ?? NO_USAGE);
+    if ((overflow || fault === "too_large") && shrink(session, error, sent)) return;
     if (fault === "invalid_call" && correct(session, error)) return;
     if (fault === "rejected" && suspectHistory(session)) return;
   }
@@ -145,8 +147,13 @@ function recover(session: Session, error: KrillError, sentTokens: number): void 
   const { code, message } = error instanceof ProviderError && overflow ? messageTooLong(error.message) : error;
   emit(session, "agent.error", { Stage: "llm", Message: message });
   // A message that the provider cannot take would fail every later request too.
-  const rollBack = overflow || code === "content_refused";
-  endTurn(session, { status: "error", code, message: rollBack ? `${message} ${LEFT_OUT}` : message, rollBack });
+  const rollBack = overflow ? "unanswered" : code === "content_refused";
+  endTurn(session, {
+    status: "error",
+    code,
+    message: rollBack === true ? `${message} ${LEFT_OUT}` : message,
+    rollBack,
+  });
 }
 
 function emitRetry(session: Session, Reason: string, Attempt: number, MaxRetries: number, error: ProviderError): void {
@@ -163,15 +170,16 @@ function correct(session: Session, error: ProviderError): boolean {
   return true;
 }
 
-function shrink(session: Session, error: ProviderError, sentTokens: number): boolean {
+function shrink(session: Session, error: ProviderError, { historyTokens: sentTokens, turnTokens }: SentSizes): boolean {
   const { turn } = session;
   const allowed = session.isSubTurn ? SUBTURN_OVERFLOW_RETRIES : session.config.agents.defaults.max_llm_retries;
   const attempt = ++turn.retries.overflow;
   if (attempt > allowed) return false;
 
   emitRetry(session, "context_limit", attempt, allowed, error);
-  // A rate limit is no reason to drop history for good.
-  const compressed = error.code === "context_overflow" && compress(session, "llm_retry");
+  // Neither a rate limit nor an open turn that fills the request by itself is a reason to drop history for good.
+  const compressed =
+    error.code === "context_overflow" && turnTokens < sentTokens * 0.9 && compress(session, "llm_retry");
   // The real window is unknown, so the last try leaves a wide margin.
   if (attempt === allowed) turn.squeeze = Math.floor(sentTokens / (session.isSubTurn ? 2 : 8));
   else if (!compressed) turn.squeeze = Math.floor(sentTokens / 2);

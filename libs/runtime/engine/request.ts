@@ -1,6 +1,14 @@
 import type { ModelLimits } from "#agent/models";
 import { firstEndpoint, listAgents, resolveAgent } from "#core/config";
-import { fitRequest, historyTokens, messageTokens, sanitize, toolTokens, trimToRunes } from "#core/context";
+import {
+  fitRequest,
+  historyTokens,
+  isFromPerson,
+  messageTokens,
+  sanitize,
+  toolTokens,
+  trimSubTurn,
+} from "#core/context";
 import { type ChatMessage, KrillError, sessionToken, type ToolDefinition } from "#core/protocol";
 import {
   compress,
@@ -27,6 +35,8 @@ export interface PreparedRequest {
   /** The system message, if any, and then a history that a strict provider accepts. */
   messages: ChatMessage[];
   historyTokens: number;
+  /** How many of them are the open turn's. */
+  turnTokens: number;
   budget: number;
 }
 
@@ -55,11 +65,18 @@ export class RequestBuilder {
     return Math.floor(Math.max(this.#inputRoom - messageTokens(system) - toolTokens(tools), this.#inputRoom / 10));
   }
 
+  /** Whether any request could hold these messages. */
+  hasRoomFor(messages: ChatMessage[]): boolean {
+    return historyTokens(messages) <= this.#inputRoom;
+  }
+
   /** What the model is shown next. Over budget, this compresses the session first. */
   prepare(tools: ToolDefinition[]): PreparedRequest {
     const { session } = this;
     const { turn, origin } = session;
-    const own = session.isSubTurn ? trimSubTurn(session, this.limits) : turnMessages(session);
+    const whole = turnMessages(session);
+    const runes = session.state.task?.config.maxContextRunes || Math.floor(this.limits.window * 0.75);
+    const own = session.isSubTurn ? trimSubTurn(whole, SUBTURN_MESSAGES, runes) : whole;
     const prompt = pendingPrompt(turn, turn.interrupt !== undefined);
     const unstored: ChatMessage[] = [
       ...(turn.images.length > 0
@@ -78,25 +95,21 @@ export class RequestBuilder {
     };
 
     let frame = measure();
-    const overBudget = historyTokens(frame.earlier) + historyTokens(own) > frame.budget;
-    // A message that can never be sent is no reason to drop history.
-    if (overBudget && own[0] && messageTokens(own[0]) > this.#inputRoom) throw messageTooLong();
-    if (overBudget && compress(session, "proactive_budget")) frame = measure();
+    if (!this.hasRoomFor(own.filter(isFromPerson).slice(-1))) throw messageTooLong();
+    // What the open turn overflows by itself is no reason to drop history for good.
+    const isCrowded = historyTokens(own) <= frame.budget && historyTokens([...frame.earlier, ...own]) > frame.budget;
+    if (isCrowded && compress(session, "proactive_budget")) frame = measure();
 
     const { system, earlier, budget } = frame;
-    const limit = Math.min(budget, turn.squeeze ?? budget);
-    let fitted = fitRequest([...earlier, ...own], limit, earlier.length);
-    // Fitting gives up on the turn's own steps last; better to ask the provider than to hide them all from the model.
-    if (!fitted.fits)
-      fitted = fitRequest(own, historyTokens(own.filter(({ role }) => role === "user")) + Math.max(limit, 1000), 0);
-    const missing = earlier.length + own.length - fitted.messages.length;
-    const note = `\n\n[Note: ${missing} older messages are left out of this request, because they do not fit.]`;
+    const { messages } = fitRequest([...earlier, ...own], Math.min(budget, turn.squeeze ?? budget), earlier.length);
+    const stored = new Set(earlier);
     return {
-      messages: withSystem(missing > 0 ? { ...system, content: system.content + note } : system, [
-        ...fitted.messages,
+      messages: withSystem(withGapNote(system, earlier.length + whole.length - messages.length), [
+        ...messages,
         ...unstored,
       ]),
-      historyTokens: historyTokens(fitted.messages),
+      historyTokens: historyTokens(messages),
+      turnTokens: historyTokens(messages.filter((message) => !stored.has(message))),
       budget,
     };
   }
@@ -139,9 +152,8 @@ export function messageTooLong(detail = ""): KrillError {
   );
 }
 
-function trimSubTurn(session: Session, { window }: ModelLimits): ChatMessage[] {
-  const [task, ...steps] = turnMessages(session);
-  const runes = session.state.task?.config.maxContextRunes || Math.floor(window * 0.75);
-  // Results whose call falls outside the cut are dropped by sanitising.
-  return trimToRunes([...(task ? [task] : []), ...steps.slice(1 - SUBTURN_MESSAGES)], runes);
+/** The words hold no count, so that they stay the same while the gap grows. */
+export function withGapNote(system: ChatMessage, missing: number): ChatMessage {
+  const note = "[Note: some older messages and tool calls are left out of this request, because they do not fit.]";
+  return missing > 0 ? { ...system, content: `${system.content}\n\n${note}`.trim() } : system;
 }

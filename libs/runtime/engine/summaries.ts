@@ -1,7 +1,17 @@
-import type { ModelLimits } from "#agent/models";
+import { type ModelLimits, ProviderError } from "#agent/models";
 import { resolveAgent, resolveModels } from "#core/config";
 import { historyTokens, needsSummary, summarize } from "#core/context";
-import { earlierContext, isWithheld, keepsHistory, parseHistory, parseState, Session } from "#core/turn";
+import {
+  budgetOf,
+  earlierContext,
+  exhaustedLimit,
+  FAILED_SUMMARY,
+  isWithheld,
+  keepsHistory,
+  parseHistory,
+  parseState,
+  Session,
+} from "#core/turn";
 import type { Runtime } from "#runtime/process";
 import type { ActivationWith } from "./activation.ts";
 import { sessionModel } from "./model-choice.ts";
@@ -27,6 +37,8 @@ export function measureHistory(
 export function requestSummaryIfDue(activation: ActivationWith<RequestServices | "toolset">): void {
   const { services, session } = activation;
   if (session.isSubTurn || !keepsHistory(session)) return;
+  if ((session.state.summaryPause?.until ?? 0) > session.env.now()) return;
+  if (exhaustedLimit(session) || budgetOf(session).calls <= 0) return;
   const { history, config } = session;
   const historyBudget = activation.historyBudget ?? measureHistory(services, session).historyBudget;
   if (!needsSummary({ messages: history.length, historyTokens: historyTokens(history), historyBudget, config })) return;
@@ -36,7 +48,7 @@ export function requestSummaryIfDue(activation: ActivationWith<RequestServices |
 /** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */
 export async function writeSummary(
   runtime: Pick<Runtime, "store" | "mailboxes" | "draining">,
-  services: Services<RequestServices | "env">,
+  services: Services<RequestServices | "env" | "log">,
   actor: string,
   generation: number,
 ): Promise<void> {
@@ -58,7 +70,7 @@ export async function writeSummary(
       isWithheld(state.preferences, skip + index) ? { role: message.role, content: "" } : message,
     );
 
-  let tokens = 0;
+  const spent = { tokens: 0, calls: 0, budgetId: state.budget?.id };
   const written = await summarize({
     history,
     summary: earlierContext(session).summary,
@@ -68,22 +80,25 @@ export async function writeSummary(
     async ask(content, signal) {
       const models = resolveModels(config, model);
       const { workspace } = resolveAgent(config, agentId);
-      const { reply } = await services.provider.complete(
-        { messages: [{ role: "user", content }], tools: [], temperature },
-        { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal, scope },
-      );
-      tokens += reply.usage?.total_tokens ?? 0;
-      return reply.content;
+      spent.calls++;
+      const { reply } = await services.provider
+        .complete(
+          { messages: [{ role: "user", content }], tools: [], temperature },
+          { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal, scope },
+        )
+        .catch((error) => {
+          if (error instanceof ProviderError) spent.tokens += error.recourse.usage?.total_tokens ?? 0;
+          throw error;
+        });
+      spent.tokens += reply.usage?.total_tokens ?? 0;
+      // Half a summary would stand for the whole history.
+      return reply.finish_reason === "truncated" ? "" : reply.content;
     },
   });
-  if (!written) return;
-  const { summary, cut, omittedOversized } = written;
-  await runtime.mailboxes.deliver(actor, {
-    kind: "summary",
-    generation,
-    upTo: skip + cut,
-    summary,
-    omittedOversized,
-    tokens,
-  });
+  if (!written && spent.calls === 0) return;
+  if (!written)
+    services.log.warn({ session: state.key, ...spent }, "the model gave no summary, so the history stays as it is");
+  const { summary = "", cut = 0, omittedOversized = false } = written ?? {};
+  const outcome = { generation: written ? generation : FAILED_SUMMARY, upTo: skip + cut, summary, omittedOversized };
+  await runtime.mailboxes.deliver(actor, { kind: "summary", ...outcome, ...spent });
 }

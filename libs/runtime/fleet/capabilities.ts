@@ -7,6 +7,7 @@ export type Capability = `format:${number}` | `mailbox:${(typeof MAILBOX_KINDS)[
 export const CAPABILITIES: Capability[] = [
   ...Array.from({ length: NEWEST_FORMAT }, (_, index) => `format:${index + 1}` as const),
   ...MAILBOX_KINDS.map((kind) => `mailbox:${kind}` as const),
+  "feature:reload-outcome",
 ];
 
 const FIRST_KINDS = `message command continue interrupt abort steering_mode tool_result late_result approval summary spawn

@@ -1,15 +1,14 @@
 import { hostname } from "node:os";
 import { z } from "zod";
 import { KrillError, parseStored } from "#core/protocol";
-import { EVERYONE, type Nudges } from "#infra/nats";
+import type { Nudges } from "#infra/nats";
 import type { RedisClient } from "#infra/redis";
 import { CAPABILITIES, type Capability, FIRST_CAPABILITIES } from "./capabilities.ts";
+import { Reloads } from "./reloads.ts";
 
 export const HEARTBEAT_MS = 3000;
 
 const MEMBERS = "krill:{fleet}:members";
-const CONFIG_REVISION = "krill:{fleet}:config-revision";
-const RELOAD = "reload";
 
 export const Member = z.object({
   id: z.string(),
@@ -38,40 +37,45 @@ export class Fleet {
   /** Set by the service, for the heartbeat to report. */
   active: () => number = () => 0;
   readonly #redis: RedisClient;
-  readonly #nudges: Nudges;
+  readonly #reloads: Reloads;
   readonly #self: Omit<Member, "seenAt" | "active">;
   #heartbeat?: NodeJS.Timeout;
 
   constructor(redis: RedisClient, nudges: Nudges, id: string, service: string) {
     this.#redis = redis;
-    this.#nudges = nudges;
+    this.#reloads = new Reloads(redis, nudges, id);
     this.#self = { id, service, host: hostname(), pid: process.pid, startedAt: Date.now(), supports: CAPABILITIES };
   }
 
   /** Starts the heartbeat. `reload` runs when any process asks for one, at once or at the next beat. */
-  async join(reload: () => void): Promise<void> {
-    let revision = await this.#redis.get(CONFIG_REVISION);
-    const checkRevision = async (): Promise<void> => {
-      const latest = await this.#redis.get(CONFIG_REVISION);
-      if (latest !== null && latest !== revision) reload();
-      revision = latest;
-    };
+  async join(reload: () => Promise<string | undefined>): Promise<void> {
+    await this.#reloads.serve(reload);
     const beat = async (): Promise<void> => {
       if (this.#redis.status !== "ready") return;
       const member: Member = { ...this.#self, seenAt: Date.now(), active: this.active() };
-      await Promise.all([this.#redis.hset(MEMBERS, member.id, JSON.stringify(member)), checkRevision()]).catch(
+      await Promise.all([this.#redis.hset(MEMBERS, member.id, JSON.stringify(member)), this.#reloads.check()]).catch(
         () => {},
       );
     };
-    this.#nudges.on(RELOAD, () => void checkRevision().catch(() => {}));
     await this.members().catch(() => {});
     await beat(); // Before this process takes work, so that the others already hold back what it cannot read.
     this.#heartbeat = setInterval(beat, HEARTBEAT_MS);
   }
 
-  async askForReload(): Promise<void> {
-    await this.#redis.set(CONFIG_REVISION, `${Date.now()}-${this.#self.id}`);
-    this.#nudges.send(EVERYONE, RELOAD);
+  /** Has every process reload. Returns a line for each that failed, or had not answered when `signal` fired. */
+  async reloadAll(configHash: string, signal: AbortSignal): Promise<string[]> {
+    const revision = await this.#reloads.ask(configHash);
+    const asked = (await this.members()).filter(({ supports }) => supports?.includes("feature:reload-outcome"));
+    let living = asked;
+    const expected = async (): Promise<string[]> => {
+      const now = await this.members();
+      living = asked.filter(({ id }) => now.some((member) => member.id === id));
+      return living.map(({ id }) => id);
+    };
+    const outcomes = await this.#reloads.outcomes(revision, expected, signal);
+    return living.flatMap(({ id, service, host }) =>
+      outcomes[id] === "" ? [] : `- ${service} on ${host}: ${outcomes[id] ?? "it has not answered yet"}`,
+    );
   }
 
   members(): Promise<Member[]> {

@@ -21,19 +21,22 @@ export class LiveSettings {
     this.#listeners.push(listener);
   }
 
-  /** A config that does not load, or that a listener cannot use, leaves the present one in force. */
-  reload(log: Logger): Promise<void> {
-    this.steady = this.steady.then(async () => {
+  /** A config that does not load, or that a listener cannot use, leaves the present one in force. Returns why. */
+  reload(log: Logger): Promise<string | undefined> {
+    const outcome = this.steady.then(async () => {
       try {
         const settings = await loadConfig();
         this.#redact = createRedactor([...this.current.secrets, ...settings.secrets]);
         for (const listener of this.#listeners) await listener(settings);
         this.current = settings;
         log.info("config reloaded");
+        return undefined;
       } catch (error) {
         log.error({ cause: errorText(error) }, "the config was not reloaded; the previous one stays in force");
+        return this.#redact(errorText(error));
       }
     });
-    return this.steady;
+    this.steady = outcome.then(() => {});
+    return outcome;
   }
 }

@@ -66,7 +66,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   const queues = new Queues(redis);
   await retryTransient(log, "reach Redis", () => queues.shardsInUse(shards));
   const fleet = new Fleet(redis, nudges, id, name);
-  await fleet.join(() => void settings.reload(log));
+  await fleet.join(() => settings.reload(log));
 
   return {
     ...context,
