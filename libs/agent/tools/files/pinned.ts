@@ -53,7 +53,7 @@ export function createFile(real: string, content: string | Buffer): Promise<void
   return inParent(real, (path) => write(path, O_EXCL, content));
 }
 
-export function appendToFile(real: string, content: string): Promise<void> {
+export function appendToFile(real: string, content: string | Buffer): Promise<void> {
   return inParent(real, (path) => write(path, O_APPEND, content));
 }
 

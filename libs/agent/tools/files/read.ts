@@ -1,11 +1,11 @@
-import { type FileHandle, opendir } from "node:fs/promises";
+import { opendir } from "node:fs/promises";
 import { basename } from "node:path";
 import { z } from "zod";
-import { KrillError } from "#core/protocol";
-import { defineTool, type ToolDeclaration } from "../api.ts";
+import { defineTool, type RunContext, type ToolDeclaration } from "../api.ts";
 import { characterStart, type SecretFilter } from "../secrets.ts";
 import { withFile, withFolder } from "./pinned.ts";
 import type { PathPolicy } from "./policy.ts";
+import { type Source, sourceOf } from "./source.ts";
 import { atPath, FILE_TIMEOUT_MS } from "./workspace.ts";
 
 const MAX_ENTRIES = 5000;
@@ -15,27 +15,45 @@ const END_OF_FILE = "[END OF FILE - no further content.]";
 const path = z.string().describe("Relative to the workspace, or absolute.");
 const reader = { repeatable: true, timeoutMs: FILE_TIMEOUT_MS };
 
+const encoding = z.string().optional().describe("Only if it was guessed wrongly.");
+
+/** Gives `use` the text of a file, and the start of the header that goes above a page of it. */
+function withSource(
+  policy: PathPolicy,
+  { path, encoding }: { path: string; encoding?: string },
+  place: RunContext,
+  use: (source: Source, about: string) => Promise<string>,
+): Promise<string> {
+  return atPath(policy, { path, place, access: "browse" }, (real) =>
+    withFile(real, async (file, { size }) => {
+      const source = await sourceOf(file, { path, size, encoding, signal: place.signal });
+      return use(
+        source,
+        `file: ${basename(path)}${source.note ? ` | ${source.note}` : ""} | total: ${source.size} bytes`,
+      );
+    }),
+  );
+}
+
 export function readFileByBytes(policy: PathPolicy, secrets: SecretFilter, limit: number): ToolDeclaration {
   return defineTool({
     ...reader,
     name: "read_file",
-    description: `Read a file, up to ${limit} bytes a call. Page through a longer one with offset and length.`,
+    description: `Read a text, PDF, Word or Excel file, up to ${limit} bytes a call. Page on with offset and length.`,
     parameters: z.object({
       path,
       offset: z.int().min(0).optional().describe("The byte to start at. Default: 0."),
       length: z.int().min(1).optional().describe("How many bytes to read."),
+      encoding,
     }),
-    run: ({ path, offset = 0, length = limit }, place) =>
-      atPath(policy, { path, place, access: "browse" }, (real) =>
-        withFile(real, async (file, { size }) => {
-          const page = await readPage(file, size, offset, Math.min(length, limit), secrets);
-          if (page.length === 0) return `[file: ${basename(path)} | total: ${size} bytes]\n${END_OF_FILE}`;
-          const next = offset + page.length;
-          const header = `[file: ${basename(path)} | total: ${size} bytes | read: bytes ${offset}-${next - 1}]`;
-          const more = `[TRUNCATED - the file goes on. Call read_file again with offset=${next} to continue.]`;
-          return `${header}\n${page.last ? END_OF_FILE : more}\n\n${page.text(page.length)}`;
-        }),
-      ),
+    run: ({ offset = 0, length = limit, ...file }, place) =>
+      withSource(policy, file, place, async (source, about) => {
+        const page = await readPage(source, offset, Math.min(length, limit), secrets);
+        if (page.length === 0) return `[${about}]\n${END_OF_FILE}`;
+        const next = offset + page.length;
+        const more = `[TRUNCATED - the file goes on. Call read_file again with offset=${next} to continue.]`;
+        return `[${about} | read: bytes ${offset}-${next - 1}]\n${page.last ? END_OF_FILE : more}\n\n${page.text(page.length)}`;
+      }),
   });
 }
 
@@ -43,35 +61,30 @@ export function readFileByLines(policy: PathPolicy, secrets: SecretFilter, limit
   return defineTool({
     ...reader,
     name: "read_file",
-    description: `Read a text file as "<number>|<text>" lines, up to ${limit} bytes a call.`,
+    description: `Read a text, PDF, Word or Excel file as "<number>|<text>" lines, up to ${limit} bytes a call.`,
     parameters: z.object({
       path,
       start_line: z.int().min(1).optional().describe("The line to start at. Default: 1."),
       max_lines: z.int().min(1).optional().describe("How many lines to read."),
+      encoding,
     }),
-    run: ({ path, start_line: first = 1, max_lines = Number.POSITIVE_INFINITY }, place) =>
-      atPath(policy, { path, place, access: "browse" }, (real) =>
-        withFile(real, async (file, { size }) => {
-          const page = await readPage(file, size, await offsetOfLine(file, first, place.signal), limit, secrets);
-          if (page.bytes.includes(0)) {
-            throw new KrillError("binary_file", `${path} is a binary file, which cannot be read by line`);
-          }
-          if (page.length === 0) return `[file: ${basename(path)} | total: ${size} bytes]\n${END_OF_FILE}`;
+    run: ({ start_line: first = 1, max_lines = Number.POSITIVE_INFINITY, ...file }, place) =>
+      withSource(policy, file, place, async (source, about) => {
+        const page = await readPage(source, await offsetOfLine(source, first, place.signal), limit, secrets);
+        if (page.length === 0) return `[${about}]\n${END_OF_FILE}`;
 
-          const { count, end } = linesThatFit(page, first, max_lines, limit);
-          const shown = count > 0 ? end : page.length;
-          const lines = page
-            .text(shown)
-            .replace(/\r?\n$/, "")
-            .split(/\r?\n/);
-          const next = first + Math.max(count, 1);
-          const header = `[file: ${basename(path)} | total: ${size} bytes | read: lines ${first}-${next - 1}]`;
-          const why = count > 0 ? "the file goes on" : `line ${first} is longer than ${limit} bytes and was cut`;
-          const more = `[TRUNCATED - ${why}. Call read_file again with start_line=${next} to continue.]`;
-          const body = lines.map((line, index) => `${first + index}|${line}`).join("\n");
-          return `${header}\n${page.last && shown === page.length ? END_OF_FILE : more}\n\n${body}`;
-        }),
-      ),
+        const { count, end } = linesThatFit(page, first, max_lines, limit);
+        const shown = count > 0 ? end : page.length;
+        const lines = page
+          .text(shown)
+          .replace(/\r?\n$/, "")
+          .split(/\r?\n/);
+        const next = first + Math.max(count, 1);
+        const why = count > 0 ? "the file goes on" : `line ${first} is longer than ${limit} bytes and was cut`;
+        const more = `[TRUNCATED - ${why}. Call read_file again with start_line=${next} to continue.]`;
+        const body = lines.map((line, index) => `${first + index}|${line}`).join("\n");
+        return `[${about} | read: lines ${first}-${next - 1}]\n${page.last && shown === page.length ? END_OF_FILE : more}\n\n${body}`;
+      }),
   });
 }
 
@@ -107,34 +120,22 @@ interface Page {
 }
 
 /** Reads a little around the page too: to end on a whole character, and to see secrets that cross its edges. */
-async function readPage(
-  file: FileHandle,
-  size: number,
-  offset: number,
-  max: number,
-  secrets: SecretFilter,
-): Promise<Page> {
+async function readPage(source: Source, offset: number, max: number, secrets: SecretFilter): Promise<Page> {
   const start = Math.min(offset, secrets.margin);
-  // Files in /proc and the like report a size of 0 and still have content.
-  const expected = size > 0 ? Math.min(max, Math.max(0, size - offset)) : max;
-  const buffer = Buffer.allocUnsafe(start + expected + secrets.margin + 1);
-  const { bytesRead } = await file.read(buffer, 0, buffer.length, offset - start);
-  const around = buffer.subarray(0, bytesRead);
-
-  const last = bytesRead <= start + expected;
-  const whole = last ? bytesRead : characterStart(around, start + expected);
-  const end = last || whole > start ? whole : start + expected;
+  const around = await source.read(offset - start, start + max + secrets.margin + 1);
+  const last = around.length <= start + max;
+  const whole = last ? around.length : characterStart(around, start + max);
+  const end = last || whole > start ? whole : start + max;
   const bytes = around.subarray(start, end);
   return { bytes, length: bytes.length, last, text: (length) => secrets.slice(around, start, start + length) };
 }
 
 /** Where line `number` starts; the end of the file if it has fewer. */
-async function offsetOfLine(file: FileHandle, number: number, signal: AbortSignal): Promise<number> {
+async function offsetOfLine(source: Source, number: number, signal: AbortSignal): Promise<number> {
   if (number === 1) return 0;
-  const buffer = Buffer.allocUnsafe(SCAN_BYTES);
   for (let offset = 0, line = 1; ; ) {
     signal.throwIfAborted();
-    const chunk = buffer.subarray(0, (await file.read(buffer, 0, SCAN_BYTES, offset)).bytesRead);
+    const chunk = await source.read(offset, SCAN_BYTES);
     if (chunk.length === 0) return offset;
     for (let at = chunk.indexOf(10); at >= 0; at = chunk.indexOf(10, at + 1)) {
       if (++line === number) return offset + at + 1;

@@ -1,11 +1,13 @@
 import { z } from "zod";
 import { KrillError } from "#core/protocol";
 import { defineTool, type ToolDeclaration } from "../api.ts";
+import { encodeLike, replaceOnce } from "./edit.ts";
+import { type Encoding, encodingOf, textOf } from "./encoding.ts";
 import { appendToFile, createFile, replaceFile, withFile } from "./pinned.ts";
 import type { PathPolicy, Place } from "./policy.ts";
+import { isPdf } from "./readable.ts";
+import { headOf, MAX_WHOLE_BYTES } from "./source.ts";
 import { atPath, FILE_TIMEOUT_MS } from "./workspace.ts";
-
-const MAX_EDIT_BYTES = 32 * 1024 * 1024;
 
 const path = z.string().min(1).describe("Relative to the workspace, or absolute.");
 
@@ -39,22 +41,35 @@ export function writeTools(policy: PathPolicy): ToolDeclaration[] {
       parameters: z.object({ path, content: z.string() }),
       timeoutMs: FILE_TIMEOUT_MS,
       async run({ path, content }, place) {
-        await change(path, place, (real) => appendToFile(real, content));
+        await change(path, place, async (real) => {
+          // Whatever keeps the file from being read is reported by the write, if it matters.
+          const head = await withFile(real, headOf).catch(() => Buffer.alloc(0));
+          const encoding = await textEncoding(path, head);
+          await appendToFile(real, encodeLike(content, encoding, textOf(head, encoding)));
+        });
         return `Appended to ${path}`;
       },
     }),
     defineTool({
       name: "edit_file",
       description: "Replace old_text with new_text in a file. old_text must occur exactly once.",
-      parameters: z.object({ path, old_text: z.string().min(1), new_text: z.string() }),
+      parameters: z.object({
+        path,
+        old_text: z.string().min(1),
+        new_text: z.string(),
+        encoding: z.string().optional().describe("Only if read_file needed it."),
+      }),
       timeoutMs: FILE_TIMEOUT_MS,
-      async run({ path, old_text, new_text }, place) {
+      async run({ path, old_text, new_text, encoding }, place) {
         await change(path, place, async (real) => {
           const content = await withFile(real, async (file, { size }) => {
-            if (size > MAX_EDIT_BYTES) throw new KrillError("file_error", `${path} is over 32 MB, too large to edit`);
+            if (size > MAX_WHOLE_BYTES) throw new KrillError("file_error", `${path} is over 32 MB, too large to edit`);
             return file.readFile();
           });
-          await replaceFile(real, replaceOnce(content, Buffer.from(old_text), Buffer.from(new_text)));
+          await replaceFile(
+            real,
+            replaceOnce(content, await textEncoding(path, content, encoding), old_text, new_text),
+          );
         });
         return `File edited: ${path}`;
       },
@@ -62,13 +77,8 @@ export function writeTools(policy: PathPolicy): ToolDeclaration[] {
   ];
 }
 
-/** On bytes, so that the rest of the file survives even if it is not UTF-8. */
-function replaceOnce(content: Buffer, old: Buffer, replacement: Buffer): Buffer {
-  const at = content.indexOf(old);
-  if (at < 0)
-    throw new KrillError("edit_failed", "old_text not found in the file. It must match exactly, spaces included");
-  let count = 0;
-  for (let next = at; next >= 0; next = content.indexOf(old, next + 1)) count++;
-  if (count > 1) throw new KrillError("edit_failed", `old_text appears ${count} times. Add context to make it unique`);
-  return Buffer.concat([content.subarray(0, at), replacement, content.subarray(at + old.length)]);
+async function textEncoding(path: string, bytes: Buffer, declared?: string): Promise<Encoding> {
+  const encoding = isPdf(bytes) ? undefined : await encodingOf(bytes, declared);
+  if (encoding) return encoding;
+  throw new KrillError("binary_file", `${path} is not a text file, and changing it as text would damage it`);
 }

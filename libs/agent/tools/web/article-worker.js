@@ -2,7 +2,7 @@
 import { parentPort, workerData } from "node:worker_threads";
 import { Readability } from "@mozilla/readability";
 import { parseHTML } from "linkedom";
-import Turndown from "turndown";
+import { htmlToText } from "../html-to-text.js";
 
 const { html, url, markdown } = workerData;
 
@@ -18,20 +18,7 @@ function parse() {
   return document;
 }
 
-const converter = new Turndown({ headingStyle: "atx", codeBlockStyle: "fenced", bulletListMarker: "-" });
-converter.addRule("cells", { filter: ["td", "th"], replacement: (text) => `${text.trim()} | ` });
-converter.addRule("rows", { filter: "tr", replacement: (text) => `\n${text.replace(/ \| $/, "")}\n` });
-converter.addRule("images", { filter: "img", replacement: (_text, image) => image.getAttribute("alt") ?? "" });
-if (!markdown) {
-  converter.escape = (text) => text;
-  converter.addRule("inline", { filter: ["a", "b", "strong", "i", "em", "code"], replacement: (text) => text });
-  converter.addRule("headings", {
-    filter: ["h1", "h2", "h3", "h4", "h5", "h6"],
-    replacement: (text) => `\n\n${text}\n\n`,
-  });
-}
-
 const article = new Readability(parse()).parse();
-const text = converter.turndown(article?.content || parse().body.innerHTML);
+const text = htmlToText(article?.content || parse().body.innerHTML, { markdown });
 const title = article?.title && !text.includes(article.title) ? `${article.title}\n\n` : "";
 parentPort.postMessage(`${title}${text}`.trim());

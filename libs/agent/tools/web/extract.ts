@@ -1,50 +1,36 @@
-import { once } from "node:events";
-import { Worker } from "node:worker_threads";
-import { decodeText, KrillError } from "#core/protocol";
+import { isUtf8 } from "node:buffer";
+import { errorCode } from "#core/protocol";
+import { type Readable, readableOf } from "../files/readable.ts";
+import { inThread } from "../in-thread.ts";
 import type { Page } from "./download.ts";
 
 interface Extracted {
-  extractor: "json" | "text" | "markdown" | "raw";
+  extractor: "json" | "text" | "markdown" | "document" | "raw";
   text: string;
 }
 
 export async function extract(page: Page, format: string, signal: AbortSignal): Promise<Extracted> {
   const { contentType, url } = page;
-  const text = decode(page);
-  if (text.slice(0, 4096).includes("\0")) {
-    throw new KrillError("binary_content", `the response is binary (${contentType || "no content type"}), not text`);
-  }
+  const readable = await decode(page, signal);
+  const text = readable.text.toString();
+  if (readable.isDocument) return { extractor: "document", text };
   // As it came: parsing would round large numbers.
   if (/[/+]json\b/i.test(contentType)) return { extractor: "json", text };
   if (!/html/i.test(contentType) && !/^\s*<(!doctype )?html/i.test(text)) return { extractor: "raw", text };
   const markdown = format === "markdown";
-  return { extractor: markdown ? "markdown" : "text", text: await readArticle({ html: text, url, markdown }, signal) };
+  const article = await inThread(
+    new URL("./article-worker.js", import.meta.url),
+    { html: text, url, markdown },
+    signal,
+  );
+  return { extractor: markdown ? "markdown" : "text", text: article };
 }
 
-function decode({ bytes, contentType }: Page): string {
-  const declared = /charset=["']?([\w-]+)/i.exec(`${contentType} ${bytes.toString("latin1", 0, 1024)}`)?.[1];
-  try {
-    return declared ? new TextDecoder(declared).decode(bytes) : decodeText(bytes);
-  } catch {
-    return decodeText(bytes);
-  }
-}
-
-/** In a thread, because a large or hostile page can take minutes to parse, and other tools must go on meanwhile. */
-async function readArticle(
-  workerData: { html: string; url: string; markdown: boolean },
-  signal: AbortSignal,
-): Promise<string> {
-  const resourceLimits = { maxOldGenerationSizeMb: 512 };
-  const worker = new Worker(new URL("./article-worker.js", import.meta.url), {
-    workerData,
-    resourceLimits,
-    execArgv: [],
-  });
-  try {
-    const [text] = await once(worker, "message", { signal });
-    return text;
-  } finally {
-    await worker.terminate();
-  }
+/** Servers often declare a default that the page does not keep to. Whether it is UTF-8 shows in the bytes. */
+function decode({ bytes, contentType }: Page, signal: AbortSignal): Promise<Readable> {
+  const labels = `${contentType} ${bytes.toString("latin1", 0, 2048)}`.matchAll(/(?:charset|encoding)=["']?([\w-]+)/gi);
+  const legacy = [...labels].map(([, label = ""]) => label).find((label) => !/^(utf-?8|binary)$/i.test(label));
+  const read = (declared?: string): Promise<Readable> => readableOf("the response", bytes, signal, declared);
+  if (isUtf8(bytes) || (bytes.includes(0) && !/^utf/i.test(legacy ?? ""))) return read();
+  return read(legacy).catch((error) => (errorCode(error) === "unknown_encoding" ? read() : Promise.reject(error)));
 }

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { createServer, type RequestListener } from "node:http";
 import { gzipSync } from "node:zlib";
 import { expect, it, onTestFinished } from "vitest";
+import { pdf } from "../../../../test/support/documents.ts";
 import { PIXEL, testToolbox } from "../../../../test/support/toolbox.ts";
 
 async function setUp(listener: RequestListener, web = {}) {
@@ -43,9 +44,17 @@ it("returns Markdown with absolute links if the config asks for it", async () =>
   expect(JSON.parse(await fetch()).text).toContain(`[more](http://127.0.0.1:${port}/more)`);
 });
 
-it("reads a fragment of HTML in an old character set", async () => {
-  const { fetch } = await setUp(serve("text/html; charset=iso-8859-1", Buffer.from("<p>café</p>", "latin1")));
-  expect(JSON.parse(await fetch()).text).toBe("café");
+it.each([
+  ["text/html; charset=iso-8859-1", Buffer.from("<p>caf\xe9 \x80</p>", "latin1"), "café €"],
+  ["text/html", Buffer.from('<meta charset="gb2312"><p>\xc4\xe3\xba\xc3</p>', "latin1"), "你好"],
+  ["text/plain; charset=iso-8859-1", Buffer.from("café"), "café"],
+  ["text/plain; charset=utf-8", Buffer.from("café", "latin1"), "café"],
+  ["text/plain; charset=none", Buffer.from("café", "latin1"), "café"],
+  ["text/plain", Buffer.from("\ufeffcafé", "utf16le"), "café"],
+  ["application/pdf", pdf("Menu"), "--- Page 1 of 1 ---\nMenu"],
+])("reads what is sent as %s", async (type, body, text) => {
+  const { fetch } = await setUp(serve(type, body));
+  expect(JSON.parse(await fetch()).text).toBe(text);
 });
 
 it("cuts text at maxChars, on a character", async () => {
