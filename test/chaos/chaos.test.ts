@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished } from "vitest";
 import { runChaos } from "./chaos.ts";
-import { broken, check, type Evidence } from "./checker.ts";
+import { checkChat, checkLeftovers, Evidence, type Sight } from "./checker.ts";
 import { buildMutant } from "./mutants.ts";
 
 describe("under chaos", { timeout: 180_000 }, () => {
@@ -16,7 +16,7 @@ describe("under chaos", { timeout: 180_000 }, () => {
     const services = { "turn-worker": 2 };
     const run = await runChaos({ seed: 3, messages: 200, faults: 6, kinds: [...kinds], overlap: 0.5, services });
 
-    expect(broken(run.violations)).toEqual({});
+    expect({ ...run.violations, needlessUnknowns: undefined }).toEqual({});
     expect(run.figures).toMatchObject({ messages: 200, faults: 6, crashes: 0 });
     for (const figure of ["steeredTurns", "subTurnEffects", "approvals"])
       expect(run.figures[figure]).toBeGreaterThan(0);
@@ -32,44 +32,74 @@ describe("under chaos", { timeout: 180_000 }, () => {
     let cases: string[] = [];
     for (let seed = 1; seed <= 4 && cases.length === 0; seed++) {
       const options = { seed, bin, services, messages: 120, faults: 1, kinds: [kind], quietMs: 0 };
-      cases = (await runChaos({ ...options, patienceMs: 8000 })).violations[violation];
+      cases = (await runChaos({ ...options, patienceMs: 8000 })).violations[violation] ?? [];
     }
     expect(cases).not.toEqual([]);
   });
 });
 
 describe("the checker", () => {
-  const reply = (id: string, content: string) => ({
-    kind: "reply",
-    final: true,
-    chat_id: "c",
-    in_reply_to: [id],
-    content,
-  });
+  const reply = (id: string, content: string) => ({ kind: "reply", in_reply_to: [id], content });
   const [first, second] = [reply("c:1", "answer 1"), reply("c:2", "answer 2")];
-  const sight = (numbers: number[], answers = ["answer 1"]) => ({ chat: "c", numbers, answers });
+  const error = (code: string) => ({ ...second, kind: "error", code });
+  const sight = (numbers: number[], more: Partial<Sight> = {}): Sight => ({
+    numbers,
+    summarised: [],
+    announced: false,
+    answers: ["answer 1"],
+    ...more,
+  });
+  const effect = { key: "a", pid: 7 };
+  const unknown = (askedAt: number, toldAt: number) => ({ unknownOutcomes: [{ key: "a", askedAt, toldAt }] });
   const clean: Evidence = {
-    sent: ["c:1", "c:2"],
-    outbound: [first, second],
+    ...new Evidence(),
+    sent: [
+      { id: "c:1", kind: "plain" },
+      { id: "c:2", kind: "plain" },
+    ],
+    finals: [first, second],
     sights: [sight([1, 2])],
-    effects: ["a"],
-    denied: new Set(),
-    leftovers: [],
+    effects: [effect],
   };
+  const kindsIn = (found: Record<string, string[]>) => Object.keys(found).filter((kind) => found[kind].length > 0);
+  const judge = (change: Partial<Evidence>) =>
+    kindsIn(checkChat({ ...clean, ...change }, [{ pid: 7, from: 10, to: 20 }]));
 
   it.each<[string, Partial<Evidence>]>([
-    ["lost", { outbound: [first] }],
-    ["lost", { sights: [sight([1], [])] }],
-    ["answeredTwice", { outbound: [first, second, second] }],
-    ["repeatedEffects", { effects: ["a", "a"] }],
-    ["deniedEffects", { denied: new Set(["a"]) }],
+    ["lost", { finals: [first] }],
+    ["lost", { sights: [sight([1])] }],
+    ["answeredTwice", { finals: [first, second, second] }],
+    ["repeatedEffects", { effects: [effect, effect] }],
+    ["deniedEffects", { denied: ["a"] }],
+    ["needlessUnknowns", unknown(21, 30)],
+    ["needlessUnknowns", unknown(1, 9)],
+    ["needlessUnknowns", { ...unknown(5, 30), effects: [{ key: "a", pid: 8 }] }],
     ["outOfOrder", { sights: [sight([2, 1])] }],
-    ["outOfOrder", { outbound: [second, first] }],
-    ["forkedHistories", { sights: [sight([1, 2], ["answer 9"])] }],
-    ["stuck", { leftovers: [{ key: "k:state", state: { status: "running" } }] }],
-    ["leakedKeys", { leftovers: [{ key: "k:mailbox" }] }],
-    ["unexpectedErrors", { outbound: [first, { ...second, kind: "error", code: "internal_error" }] }],
+    ["outOfOrder", { sights: [sight([1, 1, 2])] }],
+    ["outOfOrder", { finals: [second, first] }],
+    ["forkedHistories", { sights: [sight([1, 2], { answers: ["answer 9"] })] }],
+    ["forgotten", { sights: [sight([1]), sight([2])] }],
+    ["forgotten", { sights: [sight([1, 2]), sight([1], { answer: "answer 2", announced: true })] }],
+    ["unbounded", { modelCalls: 601 }],
+    ["starved", { overtakenBy: 4001 }],
+    ["unexpectedErrors", { finals: [first, error("internal_error")] }],
+    ["unexpectedErrors", { finals: [first, error("context_overflow")] }],
+    ["unexpectedErrors", { finals: [first, error("steering_queue_full")] }],
+    ["unexpectedErrors", { strangeResults: ["SubTurn failed: timed out"] }],
   ])("reports %s, and nothing else (%#)", (kind, change) => {
-    expect(Object.keys(broken(check({ ...clean, ...change })))).toEqual([kind]);
+    expect(judge(change)).toEqual([kind]);
+  });
+
+  it.each<[string, Partial<Evidence>]>([
+    ["a summarised message", { sights: [sight([1]), sight([2], { summarised: [1] })] }],
+    ["an announced gap", { sights: [sight([1]), sight([2], { announced: true })] }],
+    ["an unknown outcome whose executor was away", unknown(5, 30)],
+  ])("accepts %s", (_, change) => {
+    expect(judge(change)).toEqual([]);
+  });
+
+  it("tells a stuck session from a leaked key", () => {
+    expect(kindsIn(checkLeftovers([{ key: "k:state", state: { status: "running" } }]))).toEqual(["stuck"]);
+    expect(kindsIn(checkLeftovers([{ key: "k:mailbox" }]))).toEqual(["leakedKeys"]);
   });
 });

@@ -1,6 +1,7 @@
 import type { ServiceName } from "../support/processes.ts";
 import type { Stack } from "../support/stack.ts";
-import { FAULTS, type FaultKind, LOCK_MS, type Scene } from "./faults.ts";
+import { FAULTS, type FaultKind, type FaultType, LOCK_MS, type Scene, type Target } from "./faults.ts";
+import type { Load } from "./load.ts";
 import { startProxy } from "./proxy.ts";
 import { dice } from "./random.ts";
 import { runTrial, type TrialOptions } from "./trial.ts";
@@ -10,17 +11,21 @@ export interface ChaosOptions extends Omit<TrialOptions, "faults" | "prepare"> {
   kinds?: FaultKind[];
   /** The share of faults that strike together with the one before. */
   overlap?: number;
-  onFault?(kinds: FaultKind[], number: number): void;
+  onFault?(kind: FaultKind, number: number, load: Load): void;
 }
 
 const TWO_OF_EACH = { ingress: 2, "turn-worker": 2, "tool-executor": 2, subturn: 2 };
+const ROUNDS_PER_RARE_FAULT = 4;
 
 /** Goes through all the kinds in a seeded order before it repeats any. */
 function schedule({ seed, faults, kinds = Object.keys(FAULTS) as FaultKind[], overlap = 0.2 }: ChaosOptions) {
   const roll = dice(seed, "schedule");
-  const rounds = Array.from({ length: Math.ceil(faults / kinds.length) }, () => roll.shuffle(kinds));
+  const common = kinds.filter((kind) => !("rare" in FAULTS[kind]));
+  const rounds = Array.from({ length: faults * ROUNDS_PER_RARE_FAULT }, (_, round) =>
+    round % ROUNDS_PER_RARE_FAULT === 0 ? kinds : common,
+  );
   const groups: FaultKind[][] = [];
-  for (const kind of rounds.flat().slice(0, faults)) {
+  for (const kind of rounds.flatMap(roll.shuffle).slice(0, faults)) {
     const last = groups.at(-1);
     if (last && !last.includes(kind) && roll.chance(overlap)) last.push(kind);
     else groups.push([kind]);
@@ -31,6 +36,7 @@ function schedule({ seed, faults, kinds = Object.keys(FAULTS) as FaultKind[], ov
 /** A trial whose services reach the brokers through proxies, under a seeded series of faults. */
 export async function runChaos(options: ChaosOptions) {
   const proxies = {} as Scene["proxies"];
+  const lastOn = new Map<Target, Promise<unknown>>();
   let injected = 0;
 
   async function prepare(stack: Stack) {
@@ -40,12 +46,20 @@ export async function runChaos(options: ChaosOptions) {
     await stack.startServices(options.services ?? TWO_OF_EACH);
   }
 
-  const faults = schedule(options).map((kinds) => (stack: Stack) => {
-    options.onFault?.(kinds, injected + 1);
-    return Promise.all(
-      kinds.map((kind) => FAULTS[kind]({ stack, proxies, roll: dice(options.seed, `${++injected}`) })),
-    );
-  });
+  function inject(kind: FaultKind, stack: Stack, load: Load) {
+    const { targets, strike }: FaultType = FAULTS[kind];
+    const number = ++injected;
+    const done = Promise.all(targets.map((target) => lastOn.get(target))).then(() => {
+      options.onFault?.(kind, number, load);
+      return strike({ stack, load, proxies, roll: dice(options.seed, `${number}`) });
+    });
+    for (const target of targets) lastOn.set(target, done);
+    return done;
+  }
+
+  const faults = schedule(options).map(
+    (kinds) => (stack: Stack, load: Load) => Promise.all(kinds.map((kind) => inject(kind, stack, load))),
+  );
   const none = Object.fromEntries(Object.keys(TWO_OF_EACH).map((name) => [name as ServiceName, 0]));
   try {
     const krill = { lock_sec: LOCK_MS / 1000 };

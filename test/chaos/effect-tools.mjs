@@ -1,6 +1,5 @@
 // Tools whose side effect is a line in a file. It is written first, so a run that is cut off has had its effect.
 import { appendFileSync } from "node:fs";
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { defineTool, z } from "krill/extend";
 
@@ -8,11 +7,16 @@ export default ["effect", "guarded_effect"].map((name) =>
   defineTool({
     name,
     description: "Changes the world, slowly.",
-    parameters: z.object({ key: z.string(), ms: z.number() }),
-    async run({ key, ms }, { root }) {
-      appendFileSync(join(root, "effects.log"), `${key}\n`);
+    parameters: z.object({
+      key: z.string(),
+      ms: z.number(),
+      lines: z.number().optional(),
+      data: z.string().optional(),
+    }),
+    async run({ key, ms, lines = 0 }) {
+      appendFileSync(process.env.CHAOS_EFFECTS, `${key} ${process.pid}\n`);
       await sleep(ms);
-      return `did ${key}`;
+      return `did ${key}${"\na line of output".repeat(lines)}`;
     },
   }),
 );

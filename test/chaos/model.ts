@@ -1,51 +1,123 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { lastText } from "../support/chat.ts";
-import { callsTool, callsTools, type Responder, says } from "../support/scripted-model.ts";
+import { toolCall } from "../support/protocols/neutral.ts";
+import { fails, type Reply, type Responder, type ScriptedRequest, says } from "../support/scripted-model.ts";
+import { MOST_CALLS_PER_MESSAGE } from "./checker.ts";
 import { dice } from "./random.ts";
-
-/** What one request of a root turn showed the model. */
-export interface Sight {
-  chat: string;
-  /** The numbers of the chat's messages, as they stood in the history. */
-  numbers: number[];
-  answers: string[];
-}
+import type { RunRecord } from "./record.ts";
 
 export const PLANS = ["talk", "talk", "talk", "talk", "tool", "tool", "tools", "ask", "subagent", "spawn"] as const;
+/** A tool call whose arguments, or whose result, are larger than the small window. */
+export const LARGE_PLANS = ["upload", "download"] as const;
+/** In tokens, by model. */
+export const WINDOWS = { scripted: 64_000, small: 8192 };
 
-const MESSAGE = /^say (\S+):(\d+) (\w+)$/;
+/** Messages that follow one another may be joined into one. */
+const ORDERS = /^(say|task) (\w+:\d+) (\w+)/gm;
+const ANNOUNCEMENT = /\[(Note: |Emergency compression)/;
+const SUMMARY = /covers ([\w:,]+)/g;
+const USUAL_RESULT =
+  /^(did |Skipped due to|Tool execution denied|Subagent task completed|Spawned subagent)|\[worker_lost\]/;
 
 /**
- * Acts on the last message alone, which names its plan. An effect's key follows from the message, so asking again for
- * a reply that was acted on shows as a repeated effect. Each answer is unique, so a forked history shows too.
+ * Acts on the last message, which names its plan, and so calls a tool until it is shown the result. An effect's key
+ * follows from the message, so asking again shows as a repeated effect. Each answer is unique, so a forked history
+ * shows too.
  */
-export function planFollower(seed: number) {
-  const sights: Sight[] = [];
-  const toolResults = new Set<string>();
-  let answers = 0;
+export function planFollower(seed: number, record: RunRecord): Responder {
+  /** The tool calls whose result the model has not seen yet, by id. */
+  const open = new Map<string, { key: string; askedAt: number }>();
+  let serial = 0;
 
-  const respond: Responder = async (request) => {
-    const texts = (role: string) => request.messages.filter((m) => m.role === role).map((m) => String(m.content ?? ""));
-    const said = texts("user").flatMap((text) => (MESSAGE.test(text) ? [text.match(MESSAGE) as string[]] : []));
+  function readResults({ messages }: ScriptedRequest) {
+    for (const { tool_call_id = "", content } of messages) {
+      const call = open.get(tool_call_id);
+      if (!call) continue;
+      open.delete(tool_call_id);
+      const [result, evidence] = [String(content), record.of(call.key)];
+      if (result.includes("outcome is unknown")) evidence.unknownOutcomes.push({ ...call, toldAt: Date.now() });
+      else if (!USUAL_RESULT.test(result)) evidence.strangeResults.push(`${call.key}: ${result.slice(0, 200)}`);
+    }
+  }
+
+  function toolsFor(verb: string, id: string, plan: string): [name: string, key: string, args: object][] {
+    const roll = dice(seed, `tools ${id}`);
+    const effect = (part: string, more = {}, name = "effect"): [string, string, object] => {
+      // Some outlast the time for which a turn keeps its slot.
+      const ms = roll.chance(0.05) ? 1300 : roll.between(50, 300);
+      return [name, `${id}/${part}`, { key: `${id}/${part}`, ms, ...more }];
+    };
+    if (plan === "tool") return [effect(verb)];
+    if (plan === "tools") return [effect("first"), effect("second")];
+    if (plan === "ask") return [effect("guarded", {}, "guarded_effect")];
+    if (plan === "upload") return [effect(plan, { data: "a line of input. ".repeat(2500) })];
+    if (plan === "download") return [effect(plan, { lines: 5000 })];
+    if (plan === "subagent" || plan === "spawn") return [[plan, `${id}/${plan}`, { task: `task ${id} tool` }]];
+    return [];
+  }
+
+  return async (request) => {
+    const { messages, tools, model } = request;
+    const texts = (role: string) => messages.filter((m) => m.role === role).map((m) => String(m.content ?? ""));
+    const tokens = Math.ceil(Number(request.headers["content-length"]) / 4);
+    if (tokens > WINDOWS[model]) {
+      const message = `This model's maximum context length is ${WINDOWS[model]} tokens. However, your messages resulted in ${tokens} tokens.`;
+      return fails(400, { error: { message, code: "context_length_exceeded" } });
+    }
+    // With its usage given, a reply spares the server a prefix cache that would grow with the run.
+    const usage = { prompt_tokens: tokens, completion_tokens: 10, total_tokens: tokens + 10 };
+    const calls = (...wanted: ReturnType<typeof toolsFor>): Reply => {
+      const tool_calls = wanted.map(([name, key, args]) => {
+        open.set(`call_${++serial}`, { key, askedAt: Date.now() });
+        return toolCall(`call_${serial}`, name, args);
+      });
+      return says(null, { tool_calls, usage });
+    };
+
+    const orders = texts("user").flatMap((text) => [...text.matchAll(ORDERS)]);
+    if (!tools?.length && orders.length === 0) {
+      return says(
+        `covers ${[
+          ...new Set(
+            texts("user")
+              .join()
+              .match(/\b[a-z]+\d+:\d+/g),
+          ),
+        ]}`,
+        { usage },
+      );
+    }
+    readResults(request);
+    const last = messages.at(-1);
+    const lastText = last?.role === "user" ? String(last.content) : "";
+    const [, verb, id, plan] = [...lastText.matchAll(ORDERS)].at(-1) ?? [];
+    const wanted = toolsFor(verb, id, plan);
+    const answer = `answer ${++serial}`;
+
+    const said = orders.filter((order) => order[1] === "say").map((order) => order[2]);
     if (said.length > 0) {
-      const answered = texts("assistant").filter((text) => text.startsWith("answer "));
-      sights.push({ chat: said[0][1], numbers: said.map((match) => Number(match[2])), answers: answered });
+      const numbersOf = (ids: string[]) => ids.map((one) => Number(one.split(":")[1]));
+      const notes = texts("system").join();
+      record.of(said[0]).sights.push({
+        numbers: numbersOf(said),
+        summarised: numbersOf([...notes.matchAll(SUMMARY)].flatMap(([, ids]) => ids.split(","))),
+        announced: ANNOUNCEMENT.test(notes),
+        answers: texts("assistant").filter((text) => text.startsWith("answer ")),
+        answer: wanted.length === 0 ? answer : undefined,
+      });
     }
-    const last = request.messages.at(-1);
-    for (const message of request.messages.slice(-3)) {
-      if (message.role === "tool") toolResults.add(`${message.tool_call_id} ${message.content}`);
-    }
+    await sleep(dice(seed, `model ${id ?? serial}`).between(10, 120));
 
-    const [, verb, id, plan] = (last?.role === "user" && /^(say|task) (\S+) (\w+)$/.exec(lastText(request))) || [];
-    const roll = dice(seed, `model ${id ?? answers}`);
-    await sleep(roll.between(10, 120));
-    // Some outlast the time for which a turn keeps its slot.
-    const effect = (part: string) => ({ key: `${id}/${part}`, ms: roll.chance(0.05) ? 1300 : roll.between(50, 300) });
-    if (plan === "tool") return callsTool("effect", effect(verb));
-    if (plan === "tools") return callsTools(["effect", effect("first")], ["effect", effect("second")]);
-    if (plan === "ask") return callsTool("guarded_effect", effect("guarded"));
-    if (plan === "subagent" || plan === "spawn") return callsTool(plan, { task: `task ${id} tool` });
-    return says(`answer ${++answers}`);
+    // The plan `retry` starts a background job again whenever it hears that it failed, which it always does.
+    const retried = /failed (\w+:\d+)/.exec(lastText)?.[1] ?? (verb === "say" && plan === "retry" ? id : undefined);
+    const cause = retried ?? orders.at(-1)?.[2];
+    const modelCalls = cause ? ++record.of(cause).modelCalls : 0;
+    if (retried && modelCalls <= MOST_CALLS_PER_MESSAGE) {
+      return says(null, {
+        tool_calls: [toolCall(`call_${++serial}`, "spawn", { task: `task ${retried} fail` })],
+        usage,
+      });
+    }
+    if (plan === "fail") return says(`failed ${id}`, { usage });
+    return wanted.length > 0 ? calls(...wanted) : says(answer, { usage });
   };
-  return { respond, sights, toolResults };
 }

@@ -1,34 +1,47 @@
-import { readFileSync } from "node:fs";
+import { appendFileSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { transientKeys } from "../support/redis-keys.ts";
 import { Stack, type StackOptions } from "../support/stack.ts";
 import { until } from "../support/wait.ts";
-import { check } from "./checker.ts";
+import { checkLeftovers, type Evidence } from "./checker.ts";
 import { Load } from "./load.ts";
-import { planFollower } from "./model.ts";
+import { planFollower, WINDOWS } from "./model.ts";
+import { RunRecord } from "./record.ts";
 
-export type Fault = (stack: Stack) => Promise<unknown>;
+export type Fault = (stack: Stack, load: Load) => Promise<unknown>;
 
 export interface TrialOptions extends Pick<StackOptions, "services" | "urls" | "env" | "bin"> {
   seed: number;
   messages: number;
   /** Spread evenly over the messages. */
   faults: Fault[];
+  /** How many faults may be under way together. Default: one. */
+  faultsAtOnce?: number;
   people?: number;
+  /** Adds large messages, large tool calls and chats with a small window. */
+  large?: boolean;
   /** Laid over the config's `krill` section. */
   krill?: object;
-  /** How long nothing may move before what is left counts as lost or stuck. */
+  /** How long a message may wait before it counts as lost. */
   patienceMs?: number;
   /** How long Redis gets to empty afterwards. Default: `patienceMs`. */
   quietMs?: number;
+  /** A file for the services' logs. */
+  logs?: string;
   /** Runs when the brokers are up, and starts the services if `services` did not. */
   prepare?: Fault;
-  /** Runs after the verdict, before the stack is closed. */
-  inspect?: Fault;
+  onViolation?: RunRecord["onViolation"];
 }
 
-export function trialConfig(krill: object = {}) {
+export function trialConfig(stack: Stack, krill: object = {}, defaults: object = {}) {
   return {
-    agents: { defaults: { max_parallel_turns: 16 } },
+    agents: { defaults: { max_parallel_turns: 16, summarize_message_threshold: 20, ...defaults } },
+    model_list: Object.entries(WINDOWS).map(([name, context_window]) => ({
+      ...stack.modelEntry(name),
+      context_window,
+      max_tokens: 1024,
+    })),
     krill: {
       shards: 2,
       idle_evict_sec: 1,
@@ -41,32 +54,25 @@ export function trialConfig(krill: object = {}) {
 
 /** Puts a deployment under load, does the faults to it, lets it settle, and checks what came of it. */
 export async function runTrial(options: TrialOptions) {
-  const { seed, messages, faults, people = 16, patienceMs = 40_000, quietMs = patienceMs } = options;
-  const model = planFollower(seed);
-  const stack = await Stack.start({
+  const { seed, messages, people = 16, large = false, patienceMs = 60_000, quietMs = patienceMs } = options;
+  const folder = mkdtempSync(join(tmpdir(), "krill-effects-"));
+  const record = new RunRecord(join(folder, "effects.log"), options.onViolation);
+  const respond = planFollower(seed, record);
+  const stack: Stack = await Stack.start({
     ...options,
     watch: false,
-    model(request) {
-      stack.model.requests.length = 0; // A long run has too many to keep.
-      return model.respond(request);
-    },
-    config: trialConfig(options.krill),
+    env: { ...options.env, CHAOS_EFFECTS: join(folder, "effects.log") },
+    model: respond,
+    config: (starting) => trialConfig(starting, options.krill),
     files: { "effect-tools.mjs": readFileSync(new URL("effect-tools.mjs", import.meta.url)) },
   });
-  const load = new Load(stack, { seed, messages, people, patienceMs });
+  const load = new Load(stack, record, { seed, messages, people, patienceMs, large });
+  const tidying = setInterval(() => tidy(stack, options.logs), 1000);
   try {
-    await options.prepare?.(stack);
+    await options.prepare?.(stack, load);
     const began = Date.now();
     const loaded = load.run();
-    const share = messages / (faults.length + 0.5);
-    let done = 0;
-    for (const fault of faults) {
-      // Each fault strikes in the middle of its share of the messages, so there is always work in flight.
-      load.allowance = Math.ceil((done + 1) * share);
-      if (!(await load.reach(() => load.sent.length >= (done + 0.4) * share))) break;
-      await fault(stack);
-      done++;
-    }
+    const faults = await inject(stack, load, options);
     load.allowance = messages;
     await loaded;
     const seconds = (Date.now() - began) / 1000;
@@ -79,27 +85,69 @@ export async function runTrial(options: TrialOptions) {
       })),
     );
     await load.readToEnd();
-    const { sent, outbound, denied } = load;
-    const effects = stack.read("workspace/effects.log").split("\n").filter(Boolean);
-    const violations = check({ sent, outbound, sights: model.sights, effects, denied, leftovers });
-    const results = (text: string) => [...model.toolResults].filter((result) => result.includes(text)).length;
-    const figures = {
-      seconds,
-      messages: sent.length,
-      faults: done,
-      steeredTurns: outbound.filter(({ final, in_reply_to }) => final && in_reply_to.length > 1).length,
-      effects: effects.length,
-      subTurnEffects: effects.filter((key) => key.endsWith("/task")).length,
-      approvals: outbound.filter(({ kind }) => kind === "approval").length,
-      unknownOutcomes: results("outcome is unknown"),
-      errorReplies: outbound.filter(({ kind }) => kind === "error").length,
-      // A null code is a signal, which only a fault sends.
-      crashes: stack.processes.filter(({ child }) => child.exitCode).length,
-    };
-    await options.inspect?.(stack);
-    return { violations, figures };
+    for (const chat of record.chats.keys()) record.judge(chat);
+    record.report(checkLeftovers(leftovers));
+
+    // A null code is a signal, which only a fault sends.
+    const crashes = stack.processes.filter(({ child }) => child.exitCode).length;
+    return { violations: record.violations, figures: { seconds, faults, crashes, ...figuresOf(load) } };
   } finally {
+    clearInterval(tidying);
+    tidy(stack, options.logs);
     await load.stop();
     await stack.close();
+    record.close();
+    rmSync(folder, { recursive: true, force: true });
   }
+}
+
+/** Returns how many of the faults struck, which is all unless the run stalled. */
+async function inject(stack: Stack, load: Load, { messages, faults, faultsAtOnce = 1 }: TrialOptions) {
+  const share = messages / (faults.length + 0.5);
+  const underWay = new Set<Promise<unknown>>();
+  let begun = 0;
+  for (const fault of faults) {
+    // Each fault strikes in the middle of its share of the messages, so there is always work in flight.
+    load.allowance = Math.ceil((begun + 1) * share);
+    while (underWay.size >= faultsAtOnce) await Promise.race(underWay);
+    if (!(await load.reach(() => load.sent >= (begun + 0.4) * share))) break;
+    const striking = fault(stack, load).then(() => underWay.delete(striking));
+    underWay.add(striking);
+    begun++;
+    if (faultsAtOnce === 1) await striking;
+  }
+  await Promise.all(underWay);
+  return begun;
+}
+
+/** A long run has too many requests and log lines to keep in memory. */
+function tidy(stack: Stack, logs?: string) {
+  stack.model.requests.length = 0;
+  for (const service of stack.processes.filter(({ url }) => url)) {
+    if (logs && (service.stdout || service.stderr)) appendFileSync(logs, service.stdout + service.stderr);
+    service.logs.splice(service.logs.findIndex(({ msg }) => msg === "ready") + 1);
+    Object.assign(service, { stdout: "", stderr: "" });
+  }
+}
+
+function figuresOf({ record, sent, approvals }: Load) {
+  const count = <Kind extends "sent" | "finals" | "sights" | "effects" | "unknownOutcomes">(
+    kind: Kind,
+    test: (item: Evidence[Kind][number]) => unknown = () => true,
+  ) => record.total((evidence) => evidence[kind].filter(test).length);
+  const refusals = count("finals", ({ code }) => code === "steering_queue_full" || code === "context_overflow");
+  return {
+    messages: sent,
+    largeMessages: count("sent", ({ kind }) => kind === "large"),
+    floodMessages: count("sent", ({ kind }) => kind === "flood"),
+    steeredTurns: count("finals", ({ in_reply_to }) => in_reply_to.length > 1),
+    summarisedRequests: count("sights", ({ summarised }) => summarised.length),
+    shortenedRequests: count("sights", ({ announced }) => announced),
+    effects: count("effects"),
+    subTurnEffects: count("effects", ({ key }) => key.endsWith("/task")),
+    approvals,
+    unknownOutcomes: count("unknownOutcomes"),
+    refusals,
+    errorReplies: count("finals", ({ kind }) => kind === "error") - refusals,
+  };
 }

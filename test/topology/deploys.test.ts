@@ -1,5 +1,4 @@
 import { describe, expect, it } from "vitest";
-import { broken } from "../chaos/checker.ts";
 import { runTrial, trialConfig } from "../chaos/trial.ts";
 import { lastText } from "../support/chat.ts";
 import type { ServiceName } from "../support/processes.ts";
@@ -15,7 +14,7 @@ it("a rolling restart under load, which raises and lowers `shards`, gives no err
   const krill = { lock_sec: 600 };
   const replace = (name: ServiceName, shards: number) => async (stack: Stack) => {
     const [old] = stack.running(name);
-    stack.configure(trialConfig({ ...krill, shards }));
+    stack.configure(trialConfig(stack, { ...krill, shards }));
     await stack.start(name);
     expect(await old.stop()).toBe(0);
   };
@@ -28,7 +27,7 @@ it("a rolling restart under load, which raises and lowers `shards`, gives no err
   ];
   const { violations, figures } = await runTrial({ seed: 2, messages: 250, faults, krill });
 
-  expect(broken(violations)).toEqual({});
+  expect(violations).toEqual({});
   expect(figures).toMatchObject({ messages: 250, faults: 5, errorReplies: 0, unknownOutcomes: 0 });
 });
 

@@ -1,5 +1,4 @@
 import { describe, expect, it } from "vitest";
-import { broken } from "../chaos/checker.ts";
 import { type Fault, runTrial } from "../chaos/trial.ts";
 import { askRedis } from "../support/redis-cluster.ts";
 import { masters } from "../support/redis-keys.ts";
@@ -9,7 +8,7 @@ import { natsCluster, redisCluster, redisSentinels } from "./layouts.ts";
 
 async function expectNoHarm(urls: object, fault: Fault, krill = {}) {
   const { violations, figures } = await runTrial({ seed: 1, messages: 90, urls, faults: [fault], krill });
-  expect(broken(violations)).toEqual({});
+  expect({ ...violations, needlessUnknowns: undefined }).toEqual({});
   expect(figures).toMatchObject({ messages: 90, faults: 1, errorReplies: 0, crashes: 0 });
 }
 
