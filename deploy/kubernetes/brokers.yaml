@@ -37,6 +37,8 @@ spec:
             - "yes"
             - --appendfsync
             - always
+            - --maxmemory
+            - 1gb
             - --maxmemory-policy
             - noeviction
             - --requirepass
@@ -50,7 +52,7 @@ spec:
           readinessProbe:
             tcpSocket: { port: redis }
           resources:
-            requests: { cpu: 100m, memory: 256Mi }
+            requests: { cpu: 100m, memory: 1280Mi }
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: { drop: [ALL] }

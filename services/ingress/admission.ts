@@ -9,13 +9,16 @@ import {
   sessionToken,
   sha256,
 } from "#core/protocol";
-import { mainRoute } from "#core/routing";
+import { mainRoute, route } from "#core/routing";
 import { type MailboxItem, type Origin, parseCommand } from "#core/turn";
 import { RateLimiter } from "#infra/redis";
 import { MediaStore } from "#infra/storage";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
+import type { Delivery, SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { EarlierRoutings } from "./earlier-routings.ts";
+import { EarlyStops } from "./early-stops.ts";
 import { Pressure, type PressureRuntime } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 import { type Arrival, type Sender, sendRefusal } from "./refusal.ts";
@@ -34,19 +37,45 @@ export function seenId({ channel, chat_id }: InboundContext, messageId: string):
   return sha256(JSON.stringify([channel, chat_id, messageId])).slice(0, 24);
 }
 
+/** These say "try again", so they leave the message's id free for that. */
+const PASSING_LIMITS = ["rate_limited", "overloaded"];
+
+/** A limit that a message met. It also holds for those of the same sender and session that were waiting behind it. */
+interface LimitMet {
+  error: KrillError;
+  scope: string;
+  /** How many messages had arrived by then. */
+  arrivals: number;
+}
+
+/** What a message leaves to the next of its chat, which need not wait for the rest of a refusal. */
+interface Placed {
+  limitMet?: LimitMet;
+  rest?: Promise<void>;
+}
+
 /** Takes each inbound message to its session's mailbox, or refuses it. */
 export class Admission {
   inHand = 0;
+  readonly earlyStops: EarlyStops;
+  readonly earlierRoutings: EarlierRoutings;
   readonly #pressure: Pressure;
   readonly #limiter: RateLimiter;
-  readonly #chats = new Map<string, Promise<void>>();
+  readonly #chats = new Map<string, Promise<Placed>>();
+  #arrivals = 0;
 
   constructor(
-    private readonly runtime: PressureRuntime & Pick<Runtime, "bus" | "mailboxes">,
+    private readonly runtime: PressureRuntime & Pick<Runtime, "bus" | "mailboxes" | "fleet">,
     private readonly directory: SessionDirectory,
   ) {
+    this.earlyStops = new EarlyStops(runtime.redis);
+    this.earlierRoutings = new EarlierRoutings(runtime);
     this.#pressure = new Pressure(runtime);
     this.#limiter = new RateLimiter(runtime.redis);
+  }
+
+  get waitsForMemory(): boolean {
+    return this.inHand > 0 && this.#pressure.full;
   }
 
   /** Resolves once NATS may forget the message. A chat's messages go in one by one, in the order of the calls. */
@@ -69,56 +98,129 @@ export class Admission {
     }
 
     const chat = `${arrival.channel}:${message.chat_id.toLowerCase()}`;
-    const admitted = (this.#chats.get(chat) ?? Promise.resolve()).then(() => this.#admitInTurn(arrival, message));
+    const number = ++this.#arrivals;
+    const admitted = (this.#chats.get(chat) ?? Promise.resolve<Placed>({})).then(({ limitMet }) =>
+      this.#place(arrival, message, { limitMet: limitMet && number <= limitMet.arrivals ? limitMet : undefined }),
+    );
     this.#chats.set(chat, admitted);
     this.inHand++;
     try {
-      await admitted;
+      await (await admitted).rest;
     } finally {
       this.inHand--;
       if (this.#chats.get(chat) === admitted) this.#chats.delete(chat);
     }
   }
 
+  /** Takes a `/stop` ahead of its turn. When that comes, it is a repeat. */
+  async admitIfStop(arrival: Arrival): Promise<void> {
+    let message: InboundMessage;
+    try {
+      message = parseFields(InboundMessage, readObject(arrival.data, this.#limits.json_depth, INVALID), INVALID);
+    } catch {
+      return; // It is refused in its turn.
+    }
+    if (isStop(arrival, message)) await (await this.#place(arrival, message, { early: true })).rest;
+  }
+
   get #limits(): Config["krill"]["limits"] {
     return this.runtime.settings.current.config.krill.limits;
   }
 
-  async #admitInTurn(arrival: Arrival, message: InboundMessage): Promise<void> {
+  async #place(
+    arrival: Arrival,
+    message: InboundMessage,
+    { limitMet, early }: { limitMet?: LimitMet; early?: boolean },
+  ): Promise<Placed> {
     const { mailboxes, settings } = this.runtime;
     const id = message.message_id || arrival.position;
     const context = contextOf(arrival.channel, { ...message, message_id: id });
     let sender: Sender = { context, metadata: message.metadata };
     const observation = observeMessage(arrival.subject, arrival.traceparent);
-    await this.#pressure.room();
+    const refuse = (error: unknown): Promise<void> => {
+      observation.end(error);
+      return this.#refuse(arrival, error, sender);
+    };
+    // No limit may keep a person from stopping their turn.
+    const stops = isStop(arrival, message);
+    if (!stops) await this.#pressure.room(arrival.data.length);
+
     try {
       const { origin, content, owner, guest } = await this.#address(context, message);
       origin.trace = observation.trace;
       sender = origin;
-      let refusal: unknown;
-      const item = await this.#item(id, origin, content, message, arrival).catch((error): MailboxItem => {
-        refusal = error;
-        return { kind: "continue", origin };
-      });
-
-      // A refusal goes through the session too, which knows whether the message was accepted before.
-      const { steering_queue_size } = settings.current.config.krill;
+      const actor = sessionToken(origin.route.sessionKey);
+      const stopScope = `${arrival.channel} ${actor}`;
+      const scope = `${actor} ${context.sender_id}`;
       const options = {
         id: seenId(context, message.message_id || arrival.publishId || id),
         attempt: arrival.position,
-        refuse: refusal !== undefined,
         owner,
         guest,
       };
-      const limit = item.kind === "abort" ? undefined : steering_queue_size;
-      const outcome = await mailboxes.deliver(sessionToken(origin.route.sessionKey), item, { ...options, limit });
-      if (outcome === "forbidden") throw forbidden(context.channel);
-      if (outcome === "refused") throw refusal ?? queueFull(steering_queue_size);
+      const { steering_queue_size } = settings.current.config.krill;
+      const deliver = async (item: MailboxItem, more: SendOptions): Promise<Delivery> => {
+        const outcome = await mailboxes.deliver(actor, item, { ...options, ...more });
+        if (outcome === "forbidden") throw forbidden(context.channel);
+        return outcome;
+      };
+      const met = (error: KrillError): LimitMet => ({ error, scope, arrivals: this.#arrivals });
+
+      if (await this.#wentElsewhere(actor, options.id, context, message)) {
+        observation.end();
+        return { limitMet };
+      }
+      if (stops) {
+        // A repeat of an old /stop must not cancel what was sent since.
+        const outcome = await deliver({ kind: "abort", stop: { id, origin } }, {});
+        if (!early) await this.earlyStops.reached(stopScope, arrival);
+        else if (outcome === "delivered") await this.earlyStops.add(stopScope, arrival);
+        observation.end();
+        return {};
+      }
+
+      let item: MailboxItem;
+      try {
+        if (this.earlyStops.cancels(stopScope, arrival))
+          throw new KrillError("aborted", "A later /stop cancelled this message. Send a new message to go on.");
+        if (limitMet?.scope === scope) throw limitMet.error;
+        item = await this.#item(id, origin, content, message, arrival);
+      } catch (error) {
+        // A refusal goes through the session too, which knows whether the message was accepted before.
+        const passing = error instanceof KrillError && PASSING_LIMITS.includes(error.code);
+        const rest = deliver({ kind: "continue", origin }, { refuse: passing ? "attempt" : "id" }).then(
+          (outcome) => (outcome === "refused" ? refuse(error) : observation.end()),
+          refuse,
+        );
+        return { rest, limitMet: passing && error !== limitMet?.error ? met(error) : limitMet };
+      }
+      if ((await deliver(item, { limit: steering_queue_size })) === "refused") {
+        const error = queueFull(steering_queue_size);
+        return { rest: refuse(error), limitMet: met(error) };
+      }
       observation.end();
+      return { limitMet };
     } catch (error) {
-      observation.end(error);
-      await this.#refuse(arrival, error, sender);
+      return { rest: refuse(error), limitMet };
     }
+  }
+
+  /** Whether the message is a repeat of one that an earlier routing gave to another session. */
+  async #wentElsewhere(
+    actor: string,
+    id: string,
+    context: InboundContext,
+    { session_key }: InboundMessage,
+  ): Promise<boolean> {
+    const { store, log } = this.runtime;
+    for (const config of this.earlierRoutings.configs) {
+      const { sessionKey } =
+        context.channel === SYSTEM_CHANNEL ? mainRoute(config) : route(config, context, session_key);
+      const earlier = sessionToken(sessionKey);
+      if (earlier !== actor && (await retryTransient(log, "look for a repeat", () => store.seenAt(earlier, id))))
+        return true;
+    }
+    return false;
   }
 
   /** A message on the system channel runs in the main session, and is answered in the chat that it names. */
@@ -158,9 +260,6 @@ export class Admission {
     arrival: Arrival,
   ): Promise<MailboxItem> {
     const command = parseCommand(content);
-    // No limit may keep a person from stopping their turn.
-    if (command?.name === "stop") return { kind: "abort", stop: { id, origin } };
-
     await this.#checkLimits(message, arrival);
     const media: string[] = [];
     for (const item of message.media ?? []) media.push(await this.#storeMedia(item, origin.context.channel));
@@ -182,7 +281,7 @@ export class Admission {
         `The message has ${bytes} bytes, and the limit is ${message_bytes}. ${remedy}`,
       );
     }
-    if (this.#pressure.backlog >= backlog) {
+    if (await this.#pressure.isOverloaded(backlog)) {
       throw new KrillError(
         "overloaded",
         `${backlog} chats are already waiting for a worker. Try again later, or add turn-workers.`,
@@ -222,6 +321,10 @@ export class Admission {
     log.warn({ channel: arrival.channel, code: error.code, reason: error.message }, "refused a message");
     await retryTransient(log, "publish a refusal", () => sendRefusal(bus, arrival, error, sender));
   }
+}
+
+function isStop({ channel }: Arrival, { content = "" }: InboundMessage): boolean {
+  return channel !== SYSTEM_CHANNEL && CHANNEL_PATTERN.test(channel) && parseCommand(content)?.name === "stop";
 }
 
 function readableSender(channel: string, fields: Record<string, unknown>): Sender | undefined {

@@ -1,13 +1,16 @@
 import { randomBytes } from "node:crypto";
-import { AckPolicy, Events, Match, nanos } from "nats";
+import { setTimeout as sleep } from "node:timers/promises";
+import { AckPolicy, Events, nanos } from "nats";
 import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#core/protocol";
 import { Lease } from "#infra/redis";
 import { type Runtime, Wakeup } from "#runtime/process";
 import type { Admission } from "./admission.ts";
+import { LookAhead } from "./look-ahead.ts";
 import { Pull, type Pulled } from "./pull.ts";
 
 const LEASE_MS = 3000;
 const TICK_MS = 1000;
+const LOOK_AHEAD_MS = 250;
 const ALL_CHANNELS = ">";
 const MAX_IN_HAND = 256;
 const MAX_BYTES_IN_HAND = 16 * 2 ** 20;
@@ -24,11 +27,14 @@ export class InboundReader {
   readonly #lease: Lease;
   readonly #wakeup = new Wakeup();
   readonly #inHand = new Set<Promise<void>>();
+  /** By position. NATS delivers a message again if it waits long, and that must not refuse it twice. */
+  readonly #admitting = new Map<string, Promise<void>>();
   #bytesInHand = 0;
   #unreadConsumer?: string;
   #pull?: Pull;
   #loop?: Promise<void>;
   #reported = "";
+  #lookingAhead = false;
 
   constructor(
     private readonly runtime: Pick<Runtime, "log" | "redis" | "bus" | "draining">,
@@ -68,6 +74,7 @@ export class InboundReader {
       const leads = redis.status === "ready" && bus.connected && (await this.#lease.hold(LEASE_MS));
       if (!leads && this.#pull) this.#stop();
       if (leads && !this.#pull) await this.#consume();
+      if (leads) void this.#lookForStops();
       this.#reported = "";
     } catch (error) {
       const cause = errorText(error);
@@ -81,7 +88,7 @@ export class InboundReader {
 
   async #consume(): Promise<void> {
     const { bus, log } = this.runtime;
-    await bus.ensureStreams();
+    await Promise.all([bus.ensureStreams(), this.admission.earlyStops.load()]);
     this.#pull = new Pull(bus.nats, {
       consumer: await this.#newConsumer(),
       batch: MAX_IN_HAND,
@@ -120,22 +127,43 @@ export class InboundReader {
     return wanted;
   }
 
+  /** While messages wait for memory, a `/stop` may be any distance behind them. */
+  async #lookForStops(): Promise<void> {
+    if (this.#lookingAhead) return;
+    const { admission, channel } = this;
+    const lookAhead = new LookAhead(this.runtime.bus);
+    const blocked = (): boolean => this.#pull !== undefined && admission.waitsForMemory;
+    this.#lookingAhead = true;
+    try {
+      for (; blocked(); await sleep(LOOK_AHEAD_MS)) {
+        for await (const arrival of lookAhead.unread()) {
+          if (!blocked()) return;
+          if (channel === ALL_CHANNELS || channel === arrival.channel) await admission.admitIfStop(arrival);
+        }
+      }
+    } catch (error) {
+      this.runtime.log.warn({ cause: errorText(error) }, "could not look for /stop among the waiting messages");
+    } finally {
+      this.#lookingAhead = false;
+    }
+  }
+
   async #room(): Promise<void> {
     while (this.#bytesInHand > MAX_BYTES_IN_HAND || this.#inHand.size > MAX_IN_HAND) await Promise.race(this.#inHand);
   }
 
-  #take({ message, position }: Pulled): void {
-    const { subject, data, headers } = message;
-    const channel = subject.slice(subjects.inbound("").length).toLowerCase();
-    const traceparent = headers?.get("traceparent", Match.IgnoreCase);
+  #take({ message, arrival }: Pulled): void {
+    const { data, position } = arrival;
+    const admitting = this.#admitting.get(position) ?? this.admission.admit(arrival);
+    this.#admitting.set(position, admitting);
     this.#bytesInHand += data.length;
-    const admitted = this.admission
-      .admit({ subject, channel, data, position, traceparent, publishId: headers?.get("Nats-Msg-Id") })
+    const admitted = admitting
       .then(() => void message.respond("+ACK"))
       .catch((error) => this.runtime.log.error({ err: error }, "a message stays in NATS, to be read again"))
       .finally(() => {
         this.#bytesInHand -= data.length;
         this.#inHand.delete(admitted);
+        if (this.#admitting.get(position) === admitting) this.#admitting.delete(position);
       });
     this.#inHand.add(admitted);
   }

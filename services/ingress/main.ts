@@ -15,6 +15,7 @@ await runService({
     const { channels = [">"] } = listFlags("channels");
     const directory = new SessionDirectory(runtime);
     const admission = new Admission(runtime, directory);
+    await admission.earlierRoutings.start();
     const control = new Control(runtime, directory);
     const controlSubjects = await serveControl(runtime, control);
     const consumers = await serveChannelConsumers(runtime);

@@ -1,5 +1,6 @@
 import { createInbox, type Msg, type NatsConnection, nanos, type Subscription } from "nats";
 import { STREAMS } from "#core/protocol";
+import { type Arrival, arrivalOf } from "./refusal.ts";
 
 const HEARTBEAT_MS = 2000;
 const EXPIRES_MS = 8000;
@@ -8,8 +9,7 @@ const REQUEST_OVER = /request timeout|exceeds maxbytes/i;
 
 export interface Pulled {
   message: Msg;
-  /** Unique to its place in the stream, and the same on redelivery. */
-  position: string;
+  arrival: Arrival;
 }
 
 export interface PullOptions {
@@ -77,10 +77,9 @@ export class Pull {
 
     // $JS.ACK[.domain.account].stream.consumer.tries.streamSequence.deliverySequence.time.pending
     const tokens = (message.reply ?? "").split(".");
-    const [sequence, delivery, time] = tokens.slice(tokens.length === 9 ? 5 : 7).map(Number);
+    const [sequence = 0, delivery, time = 0] = tokens.slice(tokens.length === 9 ? 5 : 7).map(Number);
     if (delivery !== ++this.#delivered) return this.#break();
-    // The time tells apart equal sequence numbers from a stream that was made again.
-    this.#options.take({ message, position: `nats-${sequence}-${Math.floor(Number(time) / 1e6).toString(36)}` });
+    this.#options.take({ message, arrival: arrivalOf(message, sequence, time) });
     if (--this.#due === 0) this.#next();
   }
 

@@ -1,5 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { type KrillError, NO_USAGE, sha256 } from "#core/protocol";
+import { Match, type MsgHdrs } from "nats";
+import { type KrillError, NO_USAGE, sha256, subjects } from "#core/protocol";
 import { type Addressee, envelope } from "#core/turn";
 import type { Bus } from "#infra/nats";
 
@@ -13,10 +14,31 @@ export interface Arrival {
   data: Uint8Array;
   /** Unique to its place in the stream, and the same on redelivery. */
   position: string;
+  sequence: number;
+  storedMs: number;
   /** The sender's W3C `traceparent` header. */
   traceparent?: string;
   /** Its `Nats-Msg-Id` header. */
   publishId?: string;
+}
+
+export function arrivalOf(
+  { subject, data, headers }: { subject: string; data: Uint8Array; headers?: MsgHdrs },
+  sequence: number,
+  storedNs: number,
+): Arrival {
+  const storedMs = Math.floor(storedNs / 1e6);
+  return {
+    subject,
+    channel: subject.slice(subjects.inbound("").length).toLowerCase(),
+    data,
+    // The time tells apart equal sequence numbers from a stream that was made again.
+    position: `nats-${sequence}-${storedMs.toString(36)}`,
+    sequence,
+    storedMs,
+    traceparent: headers?.get("traceparent", Match.IgnoreCase),
+    publishId: headers?.get("Nats-Msg-Id"),
+  };
 }
 
 /** As much as is known of the chat that a refused message came from. */

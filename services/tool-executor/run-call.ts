@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { z } from "zod";
 import type { ToolOutcome } from "#agent/tools";
 import { sessionToken, type ToolResult, toolError } from "#core/protocol";
@@ -12,6 +13,9 @@ import { runTool, type ToolServices } from "./tool-services.ts";
 const MAX_RUNS = 3;
 /** How often a running call is checked for an abort whose nudge was lost. */
 const LOOK_MS = 1000;
+/** Less than the silence after which any process is taken for lost. */
+const FRESH_MS = 400;
+const MAX_CONFIRMATIONS = 5;
 
 type CallRuntime = SubTurnRuntime & Pick<Runtime, "store">;
 
@@ -21,12 +25,12 @@ export type CallJob = z.infer<typeof CallJob>;
 
 /** Runs one tool call at most once: record the start, run, deliver the result. */
 export async function runCall(runtime: CallRuntime, services: ToolServices, job: HeldJob<CallJob>): Promise<void> {
-  const { store, mailboxes, log } = runtime;
+  const { mailboxes, log } = runtime;
   const { actor, call, tool, background } = job.data;
   const answer = (result: ToolResult, durationMs = 0): Promise<unknown> =>
     mailboxes.deliver(actor, { kind: "tool_result", call, result, durationMs }, { answers: call });
 
-  const start = await retryTransient(log, "start a tool", () => store.startCall(actor, call));
+  const start = await recordStart(runtime, job.data);
   if (start.name === "not_awaited") {
     await mailboxes.wake(actor, start);
     if (background) await reportLate(runtime, job.data, toolError(OUTCOME_UNKNOWN));
@@ -45,6 +49,19 @@ export async function runCall(runtime: CallRuntime, services: ToolServices, job:
   if (!later) return;
   job.freeSlot();
   await reportLate(runtime, job.data, await later);
+}
+
+/** A process that was frozen may read the answer after its turn has given the call up, so a late one is asked for again. */
+async function recordStart(
+  { store, log }: CallRuntime,
+  { actor, call }: CallJob,
+): ReturnType<Runtime["store"]["startCall"]> {
+  const claim = randomUUID();
+  for (let confirmations = 0; ; confirmations++) {
+    const asked = performance.now();
+    const start = await retryTransient(log, "start a tool", () => store.startCall(actor, call, claim));
+    if (performance.now() - asked < FRESH_MS || confirmations === MAX_CONFIRMATIONS) return start;
+  }
 }
 
 /** Runs the tool, and cancels it if its turn stops waiting for it. */

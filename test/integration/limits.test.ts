@@ -64,13 +64,14 @@ describe("with limits set, and a heap of 512 MB", { timeout: 120_000 }, () => {
       );
     await setLimit((used) => Math.floor(used / 2));
     const chat = stack.chat(echo);
+    stack.chat().send("x".repeat(MB)); // After so many bytes, memory is measured again.
+    await ingress.logged(/Redis is nearly full/);
     chat.send("first");
-    await ingress.logged(/Redis is nearly full|^waiting to/);
 
     // Two bytes a character in memory, and the size shows only once the message is parsed.
     const bulky = `"content":"€${"x".repeat(20 * MB)}"`;
     for (let number = 1; number <= 15; number++) await publish(chat, `"message_id":"bulky-${number}",${bulky}`);
-    expect([await heldInNats(stack), chat.finals]).toEqual([16, []]);
+    expect([await heldInNats(stack), chat.finals]).toEqual([17, []]);
     await setLimit(() => 0);
 
     expect((await chat.final("m1")).content).toBe("echo first");
@@ -109,7 +110,7 @@ describe("with limits set, and a heap of 512 MB", { timeout: 120_000 }, () => {
 
     expect([refusal.code, chats.length > 3]).toEqual(["overloaded", true]);
     for (const chat of chats.slice(0, -1)) expect((await chat.final("m1")).kind).toBe("reply");
-    await until("messages to be taken again", async () => (await stack.chat(echo).ask("hi")).kind === "reply");
+    expect((await stack.chat(echo).ask("hi")).kind).toBe("reply");
   });
 
   it("a turn ends at its token limit, which a SubTurn both obeys and counts towards", async () => {

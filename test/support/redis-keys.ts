@@ -3,11 +3,11 @@ import type { RedisClient } from "#infra/redis";
 
 /** Keys whose number does not grow with use. */
 const FIXED = [
-  /^krill:(catalog|shards|counter:\w+|lease:.*|\{fleet\}:.*|\{models\}:.*)$/,
+  /^krill:(catalog|shards|routings|deployment|counter:\w+|lease:.*|\{fleet\}:.*|\{models\}:.*)$/,
   /^krill:q:\{[\w-]+\}:[\w-]+:(id|meta|events|marker|stalled-check)$/,
 ];
 
-export const isDeduplication = (key: string) => key.endsWith("}:seen");
+export const isDeduplication = (key: string) => /\}:(seen|refused)$/.test(key);
 
 export function masters(redis: RedisClient) {
   return redis instanceof Cluster ? redis.nodes("master").filter(({ status }) => status !== "end") : [redis];

@@ -19,6 +19,10 @@ export async function relayTo(port: number) {
   return {
     port: (server.address() as AddressInfo).port,
     cut,
+    /** As after a failover behind one name: old connections hear nothing more, and new ones work. */
+    silence() {
+      for (const socket of sockets) socket.unpipe().resume();
+    },
     mend() {
       open = true;
     },

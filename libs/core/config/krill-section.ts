@@ -23,9 +23,14 @@ export const KrillSection = z.object({
     .prefault({}),
   tool_modules: list("Modules that define extra tools, relative to the config file."),
   max_parallel_tools: z.int().min(1).default(64).describe("Tools that one executor process runs at once."),
-  lock_sec: z.number().min(0.5).default(8).describe("Silence after which a worker's jobs go to another."),
+  lock_sec: z.number().min(0.5).default(8).describe("Silence after which a frozen worker's jobs go to another."),
   drain_timeout_sec: z.number().min(0).default(75).describe("How long SIGTERM waits for model calls and tools."),
   stream_replicas: z.int().min(1).max(5).default(1).describe("Copies of each JetStream stream that Krill creates."),
+  stream_mb: z
+    .int()
+    .min(16)
+    .default(8192)
+    .describe("Megabytes that the streams Krill creates may hold together, if NATS has that much."),
   trusted_channels: list("Channels that may reach other channels' chats, sessions and media. `*` means all."),
   limits: z
     .object({

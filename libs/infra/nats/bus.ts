@@ -4,14 +4,16 @@ import {
   type DeadLetter,
   type Delta,
   errorCode,
+  errorText,
   type OutboundMessage,
   type RuntimeEvent,
   STREAMS,
   subjects,
 } from "#core/protocol";
+import { isNatsOutage, JETSTREAM, jetStreamCode } from "./errors.ts";
 import { explain } from "./inbound.ts";
 import { splitToFit } from "./split.ts";
-import { ensureStreams } from "./streams.ts";
+import { ensureStreams, type StreamOptions } from "./streams.ts";
 
 /** Left free in each NATS message for its headers. */
 const HEADER_ROOM = 512;
@@ -19,8 +21,9 @@ const CUT_STRING_BYTES = 4096;
 /** NATS advises against larger messages, whatever `max_payload` allows in. */
 const MAX_PUBLISHED_BYTES = 8 * 2 ** 20;
 
-export interface BusOptions {
-  replicas: number;
+export const UNDELIVERABLE = "undeliverable";
+
+export interface BusOptions extends StreamOptions {
   redact(text: string): string;
 }
 
@@ -30,6 +33,8 @@ export class Bus {
   readonly jetstream: JetStreamClient;
   readonly #options: BusOptions;
   readonly #pendingEvents: [subject: string, body: string][] = [];
+  /** The `max_msg_size` of each stream that has refused a message for it. */
+  readonly #streamLimits = new Map<string, number>();
   #maxBytes = 0;
 
   constructor(nats: NatsConnection, options: BusOptions) {
@@ -54,7 +59,7 @@ export class Bus {
   }
 
   async ensureStreams(): Promise<void> {
-    await ensureStreams(await this.manager(), this.#options.replicas);
+    await ensureStreams(await this.manager(), this.#options);
   }
 
   async state(stream: string): Promise<StreamState> {
@@ -67,19 +72,33 @@ export class Bus {
     return { outbound: outbound.last_seq, events: events.last_seq };
   }
 
+  /** A message that NATS will never take becomes a dead letter, and a short notice goes out under its id. */
   async send(message: OutboundMessage): Promise<void> {
     this.flushEvents();
-    for (const part of splitToFit(message, this.maxBytes)) {
-      await this.#store(subjects.outbound(part.channel), part.id, JSON.stringify(part));
+    try {
+      await this.#sendInParts(message);
+    } catch (error) {
+      if (isNatsOutage(error)) throw error;
+      const reason = `This message could not be published: ${errorText(error)}. The operator can read it among the dead letters.`;
+      await this.#sendInParts(noticeFor(message, reason));
+      await this.publishDeadLetter(message.channel, message.id, {
+        code: UNDELIVERABLE,
+        reason,
+        subject: subjects.outbound(message.channel),
+        body: JSON.stringify(message),
+        time: new Date().toISOString(),
+      });
     }
   }
 
-  async publishDeadLetter(channel: string, id: string, letter: DeadLetter): Promise<void> {
-    let kept = letter;
-    while (Buffer.byteLength(JSON.stringify(kept)) > this.maxBytes && kept.body !== "") {
-      kept = { ...kept, body: kept.body.slice(0, kept.body.length / 2).toWellFormed(), truncated: true };
-    }
-    await this.#store(subjects.dead(channel), id, JSON.stringify(kept));
+  publishDeadLetter(channel: string, id: string, letter: DeadLetter): Promise<void> {
+    return this.#withinLimit(STREAMS.dead, (maxBytes) => {
+      let kept = letter;
+      while (Buffer.byteLength(JSON.stringify(kept)) > maxBytes && kept.body !== "") {
+        kept = { ...kept, body: kept.body.slice(0, kept.body.length / 2).toWellFormed(), truncated: true };
+      }
+      return this.#store(subjects.dead(channel), id, JSON.stringify(kept));
+    });
   }
 
   /**
@@ -121,6 +140,27 @@ export class Bus {
     }
   }
 
+  #sendInParts(message: OutboundMessage): Promise<void> {
+    return this.#withinLimit(STREAMS.outbound, async (maxBytes) => {
+      for (const part of splitToFit(message, maxBytes)) {
+        await this.#store(subjects.outbound(part.channel), part.id, JSON.stringify(part));
+      }
+    });
+  }
+
+  /** A stream may have a lower limit than the server, and an operator may set one at any time. */
+  async #withinLimit(stream: string, publish: (maxBytes: number) => Promise<void>): Promise<void> {
+    const limit = (): number => Math.min(this.maxBytes, this.#streamLimits.get(stream) ?? this.maxBytes);
+    try {
+      await publish(limit());
+    } catch (error) {
+      if (jetStreamCode(error) !== JETSTREAM.messageTooLarge) throw error;
+      const { max_msg_size } = (await (await this.manager()).streams.info(stream)).config;
+      if (max_msg_size > 0) this.#streamLimits.set(stream, max_msg_size - HEADER_ROOM);
+      await publish(limit());
+    }
+  }
+
   async #store(subject: string, id: string, body: string): Promise<void> {
     try {
       await this.jetstream.publish(subject, body, { msgID: id });
@@ -131,4 +171,25 @@ export class Bus {
       throw error;
     }
   }
+}
+
+/** Keeps only what finds the chat and the messages that are answered. */
+function noticeFor(message: OutboundMessage, content: string): OutboundMessage {
+  const { id, channel, chat_id, account, topic_id, agent_id, session_key, turn_id, in_reply_to } = message;
+  const notice = {
+    id,
+    channel,
+    chat_id,
+    account,
+    topic_id,
+    agent_id,
+    session_key,
+    turn_id,
+    in_reply_to,
+    content,
+    media: [],
+  };
+  return message.final
+    ? { ...notice, kind: "error", final: true, code: UNDELIVERABLE, usage: message.usage }
+    : { ...notice, kind: "message", final: false, raw: { message_kind: UNDELIVERABLE } };
 }

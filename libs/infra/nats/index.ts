@@ -1,5 +1,6 @@
 export * from "./bus.ts";
 export * from "./connect.ts";
+export { isNatsOutage } from "./errors.ts";
 export * from "./exchanges.ts";
 export * from "./feed.ts";
 export * from "./inbound.ts";

@@ -1,4 +1,5 @@
-import type { Subscription } from "nats";
+import { ErrorCode, type Subscription } from "nats";
+import { errorCode } from "#core/protocol";
 import type { Bus } from "./bus.ts";
 
 /** The address that every process receives. */
@@ -22,13 +23,24 @@ export class Nudges {
   receive(address: string): Subscription {
     return this.#bus.nats.subscribe(subjectOf(address), {
       callback: (error, message) => {
-        if (!error) for (const listener of this.#listeners.get(message.string()) ?? []) listener();
+        if (error || message.respond()) return; // A request only asks whether this process is there.
+        for (const listener of this.#listeners.get(message.string()) ?? []) listener();
       },
     });
   }
 
   send(address: string, topic: string): void {
     this.#bus.publishBestEffort(subjectOf(address), topic);
+  }
+
+  /** NATS says at once that nobody listens for a dead process. A frozen one only fails to answer. */
+  async ask(process: string, timeout: number): Promise<"alive" | "gone" | "no_answer"> {
+    try {
+      await this.#bus.nats.request(subjectOf(process), undefined, { timeout });
+      return "alive";
+    } catch (error) {
+      return errorCode(error) === ErrorCode.NoResponders ? "gone" : "no_answer";
+    }
   }
 
   /** Returns the function that stops listening. */

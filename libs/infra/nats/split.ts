@@ -1,4 +1,4 @@
-import { cutBytes, type OutboundMessage } from "#core/protocol";
+import { cutBytes, KrillError, type OutboundMessage } from "#core/protocol";
 
 const size = (value: unknown): number => Buffer.byteLength(JSON.stringify(value));
 
@@ -17,7 +17,13 @@ export function splitToFit(message: OutboundMessage, maxBytes: number): Outbound
     return splitToFit({ ...last, arguments: {}, content }, maxBytes);
   }
 
-  const room = Math.max(maxBytes - size(last) - 64, 64);
+  const room = maxBytes - size(last) - 64;
+  if (room < 64) {
+    throw new KrillError(
+      "message_too_large",
+      `it has ${size(last)} bytes besides its text, and NATS takes ${maxBytes}`,
+    );
+  }
   const pieces: string[] = [];
   for (let rest = message.content; rest !== ""; ) {
     let piece = cutBytes(rest, room);

@@ -20,6 +20,7 @@ it("keeps nothing of finished jobs, even of one that first failed", async () => 
   }
   const consumer = new Consumer<number>({
     redis,
+    holder: "test",
     log: silentLogger,
     schema: z.number(),
     slots: 32,
@@ -43,7 +44,15 @@ it.each([
 ])("leaves a job that it cannot read for another worker: %s, %j", async (format, data) => {
   const { redis } = stack;
   const handle = vi.fn();
-  const consumer = new Consumer({ redis, log: silentLogger, schema: z.number(), slots: 1, lockMs: 30_000, handle });
+  const consumer = new Consumer({
+    redis,
+    holder: "test",
+    log: silentLogger,
+    schema: z.number(),
+    slots: 1,
+    lockMs: 30_000,
+    handle,
+  });
   onTestFinished(() => consumer.close());
   await consumer.serve(format);
   const queue = new Queue(format, queueOptions(redis, format));

@@ -4,8 +4,8 @@ import { type Job, Worker } from "bullmq";
 import type { z } from "zod";
 import { checkStored, errorText, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
+import { type Answers, JobLocks, type LockOptions } from "./job-locks.ts";
 import { JOB_FORMAT, queueOptions } from "./queues.ts";
-import type { RedisClient } from "./redis.ts";
 import { Slots } from "./slots.ts";
 
 const MAX_RETRY_DELAY_MS = 30_000;
@@ -18,15 +18,15 @@ export interface HeldJob<Data> {
   stillHeld(): Promise<boolean>;
   /** Changes what a later run of this job is given. */
   update(data: Data): Promise<void>;
+  /** Once the handler returns, the job waits for this time and runs again. */
+  postpone(until: number): void;
 }
 
-export interface ConsumerOptions<Data> {
-  redis: RedisClient;
+export interface ConsumerOptions<Data> extends LockOptions {
   log: Logger;
   /** A job that does not fit is tried again later, like one of a newer format. */
   schema: z.ZodType<Data>;
   slots: number;
-  lockMs: number;
   /** If it throws, the job is tried again later, without limit. */
   handle(job: HeldJob<Data>): Promise<void>;
 }
@@ -38,7 +38,7 @@ export interface ConsumerOptions<Data> {
 export class Consumer<Data> {
   readonly #options: ConsumerOptions<Data>;
   readonly #slots: Slots;
-  readonly #workers = new Map<string, { worker: Worker<Data>; held: Map<string, string> }>();
+  readonly #workers = new Map<string, { worker: Worker<Data>; locks: JobLocks }>();
   readonly #running = new Set<Promise<void>>();
   readonly #renewal: NodeJS.Timeout;
   #closing = false;
@@ -46,7 +46,12 @@ export class Consumer<Data> {
   constructor(options: ConsumerOptions<Data>) {
     this.#options = options;
     this.#slots = new Slots(options.slots);
-    this.#renewal = setInterval(() => this.#renewLocks(), options.lockMs / 4);
+    this.#renewal = setInterval(
+      () => {
+        for (const { locks } of this.#workers.values()) void locks.renewAll();
+      },
+      Math.floor(options.lockMs / 4),
+    );
   }
 
   get full(): boolean {
@@ -61,21 +66,31 @@ export class Consumer<Data> {
   /** Starts on a queue, unless it is served already. */
   async serve(queue: string): Promise<void> {
     if (this.#workers.has(queue) || this.#closing) return;
-    const { redis, lockMs, log } = this.#options;
+    const { redis, holder, lockMs, log } = this.#options;
     const worker = new Worker<Data>(queue, null, {
       ...queueOptions(redis, queue),
       lockDuration: lockMs,
-      stalledInterval: lockMs / 4,
+      name: holder,
+      skipStalledCheck: true, // See reclaim.
       // The actor counts lost workers itself, and can tell the sender when it gives up.
       maxStalledCount: Number.MAX_SAFE_INTEGER,
       removeOnComplete: { count: 0 },
       removeOnFail: { count: 0 },
     });
     worker.on("error", (error) => log.debug({ queue, cause: errorText(error) }, "queue connection failed"));
-    const held = new Map<string, string>();
-    this.#workers.set(queue, { worker, held });
-    await worker.startStalledCheckTimer();
-    void this.#fetch(worker, held);
+    const locks = new JobLocks(this.#options, worker.toKey(""));
+    this.#workers.set(queue, { worker, locks });
+    void this.#fetch(worker, locks);
+  }
+
+  /** Puts the jobs of lost processes back in their queues. Unless `now`, it skips those that were just checked. */
+  async reclaim(answers: Answers, now: boolean): Promise<void> {
+    await Promise.all(
+      [...this.#workers].map(async ([queue, { locks }]) => {
+        const jobs = await locks.reclaim(answers, now);
+        if (jobs > 0) this.#options.log.warn({ queue, jobs }, "took back the jobs of a lost process");
+      }),
+    );
   }
 
   /** Takes no more jobs, and waits for those that are held. */
@@ -88,16 +103,17 @@ export class Consumer<Data> {
     await Promise.all(workers.map((worker) => worker.close(true)));
   }
 
-  async #fetch(worker: Worker<Data>, held: Map<string, string>): Promise<void> {
+  async #fetch(worker: Worker<Data>, locks: JobLocks): Promise<void> {
+    const { held } = locks;
     while (!this.#closing) {
       await this.#slots.untilFree();
-      const token = randomUUID();
+      const token = `${this.#options.holder}:${randomUUID()}`;
       try {
         const job = await worker.getNextJob(token);
         if (!job?.id) continue;
         held.set(job.id, token);
         const slot = this.#slots.take();
-        const running = this.#run(job, token, slot).finally(() => {
+        const running = this.#run(job, token, slot, locks).finally(() => {
           if (held.get(job.id as string) === token) held.delete(job.id as string);
           this.#running.delete(running);
         });
@@ -111,15 +127,15 @@ export class Consumer<Data> {
     }
   }
 
-  async #run(job: Job<Data>, token: string, slot: Promise<void>): Promise<void> {
-    const { handle, schema, lockMs, log } = this.#options;
+  async #run(job: Job<Data>, token: string, slot: Promise<void>, locks: JobLocks): Promise<void> {
+    const { handle, schema, log } = this.#options;
     await slot;
     let inSlot = true;
     const freeSlot = (): void => {
       if (inSlot) this.#slots.give();
       inSlot = false;
     };
-    const stillHeld = (): Promise<boolean> => job.extendLock(token, lockMs).then(Boolean, () => false);
+    const stillHeld = (): Promise<boolean> => locks.renew([[job.id as string, token]]).then(Boolean, () => false);
     let moved: Promise<unknown>;
     try {
       if (this.#closing) {
@@ -128,8 +144,14 @@ export class Consumer<Data> {
         throw new KrillError("format_too_new", `The job has format ${job.name}. Upgrade this worker to run it.`);
       } else {
         const data = checkStored(schema, job.data, "a job");
-        await handle({ data, freeSlot, stillHeld, update: (next) => job.updateData(next) });
-        moved = job.moveToCompleted(undefined, token, false);
+        let postponedUntil: number | undefined;
+        const postpone = (until: number): void => {
+          postponedUntil = until;
+        };
+        await handle({ data, freeSlot, stillHeld, postpone, update: (next) => job.updateData(next) });
+        moved = postponedUntil
+          ? job.moveToDelayed(postponedUntil, token)
+          : job.moveToCompleted(undefined, token, false);
       }
     } catch (error) {
       const delay = Math.min(250 * 2 ** job.attemptsStarted, MAX_RETRY_DELAY_MS);
@@ -137,15 +159,7 @@ export class Consumer<Data> {
       moved = job.moveToDelayed(Date.now() + delay, token);
     }
     freeSlot();
-    // If this fails, the job stalls and runs again, which every handler tolerates.
+    // If this fails, the job is reclaimed and runs again, which every handler tolerates.
     await moved.catch((error) => log.debug({ job: job.id, cause: errorText(error) }, "could not settle a job"));
-  }
-
-  #renewLocks(): void {
-    for (const { worker, held } of this.#workers.values()) {
-      if (held.size === 0) continue;
-      // A lock that could not be renewed shows at the job's next fenced write.
-      worker.extendJobLocks([...held.keys()], [...held.values()], this.#options.lockMs).catch(() => {});
-    }
   }
 }

@@ -1,4 +1,7 @@
+export * from "./clock.ts";
 export * from "./consumer.ts";
+export * from "./errors.ts";
+export type { Answers } from "./job-locks.ts";
 export * from "./lease.ts";
 export { QUEUES, type QueueDepth, Queues } from "./queues.ts";
 export * from "./rate-limiter.ts";

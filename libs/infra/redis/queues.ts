@@ -1,5 +1,6 @@
 import { type JobsOptions, Queue } from "bullmq";
 import type { RedisClient } from "./redis.ts";
+import { writeEvenIfFull } from "./scripts.ts";
 
 const SHARD_REGISTRY = "krill:shards";
 
@@ -38,8 +39,18 @@ export class Queues {
     this.#redis = redis;
   }
 
-  async add(name: string, id: string, data: unknown, options: Pick<JobsOptions, "delay"> = {}): Promise<void> {
+  async add(
+    name: string,
+    id: string,
+    data: unknown,
+    options: Pick<JobsOptions, "delay" | "timestamp"> = {},
+  ): Promise<void> {
     await this.#queue(name).add(JOB_FORMAT, data, { jobId: id, ...options });
+  }
+
+  /** A new job wakes one waiting worker. If that one is frozen, the others would take up to 5 s to notice the job. */
+  async wakeAnother(name: string): Promise<void> {
+    await writeEvenIfFull(this.#redis, "ZADD", this.#queue(name).toKey("marker"), 0, "0");
   }
 
   async remove(name: string, id: string): Promise<void> {
@@ -62,10 +73,10 @@ export class Queues {
     return [...Array.from({ length }, (_, index) => shard(index)), ...Object.values(others)];
   }
 
-  /** The jobs that wait for their time. */
+  /** The jobs that wait for their time. A worker whose clock is fast takes some early, and puts them back. */
   async delayed(name: string): Promise<{ data: unknown; dueMs: number }[]> {
-    const jobs = await this.#queue(name).getDelayed();
-    return jobs.filter(Boolean).map(({ data, timestamp, delay }) => ({ data, dueMs: timestamp + delay }));
+    const jobs = await this.#queue(name).getJobs(["delayed", "active"]);
+    return jobs.filter(Boolean).map(({ data, timestamp, opts }) => ({ data, dueMs: timestamp + (opts.delay ?? 0) }));
   }
 
   depths(names: string[]): Promise<QueueDepth[]> {

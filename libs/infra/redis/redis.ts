@@ -1,12 +1,15 @@
 import { Cluster, Redis, type RedisOptions } from "ioredis";
 import { errorText, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
+import { allowScriptsWhenFull } from "./scripts.ts";
 
 export type RedisClient = Redis | Cluster;
 
 const URL_PATTERN = /^(rediss?)(?:\+(cluster|sentinel))?:\/\/(?:(.*)@)?([^/?]+)(?:\/([^?]*))?$/i;
 const DEFAULT_PORT = 6379;
 const DEFAULT_SENTINEL_PORT = 26379;
+/** A connection that leaves a command unanswered this long is replaced. BullMQ blocks for up to 10 s. */
+const SILENCE_MS = 15_000;
 
 export const redisUrl = (): string => process.env.KRILL_REDIS_URL?.trim() || "redis://127.0.0.1:6379";
 
@@ -45,6 +48,7 @@ function createClient(url: string): RedisClient {
     retryStrategy: reconnectDelay,
     reconnectOnError: (error) => error.message.startsWith("READONLY") && 2,
     keepAlive: 10_000,
+    socketTimeout: SILENCE_MS,
   };
   const nodes = (port: number): { host: string; port: number }[] =>
     hosts.split(",").map((host) => {
@@ -91,6 +95,7 @@ export async function connectRedis(
   { wait = true }: ConnectOptions = {},
 ): Promise<RedisClient> {
   const redis = createClient(url);
+  allowScriptsWhenFull(redis);
   const address = url.replace(/\/\/.*@/, "//");
   let connected = false;
   let reported = "";
@@ -117,10 +122,13 @@ export async function connectRedis(
   return redis;
 }
 
+export function masterNodes(redis: RedisClient): Redis[] {
+  return redis instanceof Cluster ? redis.nodes("master") : [redis];
+}
+
 /** The fields of `INFO` on each node that takes writes. */
 export async function redisInfo(redis: RedisClient, ...sections: string[]): Promise<Record<string, string>[]> {
-  const nodes = redis instanceof Cluster ? redis.nodes("master") : [redis];
-  const reports = await Promise.all(nodes.map((node) => node.info(...sections)));
+  const reports = await Promise.all(masterNodes(redis).map((node) => node.info(...sections)));
   return reports.map((report) => Object.fromEntries(report.split("\r\n").map((line) => line.split(":"))));
 }
 
@@ -130,7 +138,7 @@ export async function redisWarnings(redis: RedisClient): Promise<string[]> {
   for (const info of await redisInfo(redis, "memory", "persistence")) {
     if (info.maxmemory_policy && info.maxmemory_policy !== "noeviction") {
       warnings.add(
-        `Redis has maxmemory-policy ${info.maxmemory_policy}, so it may evict locks and sessions. Set it to noeviction.`,
+        `Redis has maxmemory-policy ${info.maxmemory_policy}, so it may evict the ids that tell a repeated message. Set it to noeviction.`,
       );
     }
     if (info.aof_enabled === "0") {

@@ -1,4 +1,4 @@
-import type { RedisClient } from "#infra/redis";
+import { type RedisClient, writeEvenIfFull } from "#infra/redis";
 
 const TURN_BLOCK = 1000;
 
@@ -16,8 +16,7 @@ export class Counters {
   /** Taken a block at a time, so that a turn costs no round trip. */
   async turn(): Promise<number> {
     while (this.#next > this.#last) {
-      this.#refill ??= this.#redis
-        .incrby("krill:counter:turn", TURN_BLOCK)
+      this.#refill ??= writeEvenIfFull<number>(this.#redis, "INCRBY", "krill:counter:turn", TURN_BLOCK)
         .then((last) => {
           this.#next = last - TURN_BLOCK + 1;
           this.#last = last;
@@ -32,6 +31,6 @@ export class Counters {
 
   /** Rises across all processes. */
   subTurn(): Promise<number> {
-    return this.#redis.incr("krill:counter:subturn");
+    return writeEvenIfFull(this.#redis, "INCR", "krill:counter:subturn");
   }
 }

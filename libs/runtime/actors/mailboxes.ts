@@ -12,6 +12,10 @@ export const ActivationJob = z.object({
 });
 export type ActivationJob = z.infer<typeof ActivationJob>;
 
+const URGENT_KINDS: MailboxItem["kind"][] = ["abort", "task_timeout"];
+/** How long a holder that keeps its actor has to read an urgent item. */
+const URGENT_MS = 1000;
+
 export type SendOptions = Omit<DeliveryOptions, "queue" | "urgent" | "create">;
 
 interface Dependencies {
@@ -25,6 +29,7 @@ interface Dependencies {
 /** The one way to reach an actor: put an item in its mailbox, then see that somebody reads it. */
 export class Mailboxes {
   readonly #deps: Dependencies;
+  readonly #watched = new Set<string>();
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
@@ -33,16 +38,33 @@ export class Mailboxes {
   /** Safe to repeat whole after a crash, given an `id`, an `answers`, or an item that may be read twice. */
   async deliver(actor: string, item: MailboxItem, options: SendOptions = {}): Promise<Delivery> {
     const { store, log } = this.#deps;
-    const urgent = item.kind === "abort" || item.kind === "task_timeout";
+    const urgent = URGENT_KINDS.includes(item.kind);
     const urgentQueue = isSubTurn(actor) ? QUEUES.urgentSubturns : QUEUES.urgentTurns;
     // An item can bring its actor into being only if it says which session that is.
     const create = item.kind === "task" || originOf(item) !== undefined;
     const delivery = { ...options, create, urgent, queue: urgent ? urgentQueue : this.queueOf(actor) };
+    // The kind goes first, where take-over.lua looks for it.
     const outcome = await retryTransient(log, "deliver a letter", () =>
-      store.deliver(actor, JSON.stringify(item), delivery),
+      store.deliver(actor, JSON.stringify(Object.assign({ kind: item.kind }, item)), delivery),
     );
     await this.wake(actor, outcome);
+    if (urgent && outcome.name === "delivered") this.#takeOverIfUnread(actor, urgentQueue);
     return outcome.name;
+  }
+
+  #takeOverIfUnread(actor: string, queue: string): void {
+    if (this.#watched.has(actor)) return;
+    this.#watched.add(actor);
+    setTimeout(() => {
+      this.#watched.delete(actor);
+      this.#deps.store
+        .takeOver(actor, queue, URGENT_KINDS)
+        .then(async (outcome) => {
+          await this.wake(actor, outcome);
+          if (outcome.wake) await this.#deps.queues.wakeAnother(queue);
+        })
+        .catch(() => {}); // The holder's lock still runs out.
+    }, URGENT_MS).unref();
   }
 
   /** Does what a script's outcome asks for. */

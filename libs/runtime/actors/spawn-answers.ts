@@ -1,6 +1,6 @@
 import { parseStored, ToolResult } from "#core/protocol";
 import { EVERYONE, type Nudges } from "#infra/nats";
-import type { RedisClient } from "#infra/redis";
+import { type RedisClient, writeEvenIfFull } from "#infra/redis";
 
 const KEPT_SEC = 3600;
 
@@ -12,7 +12,7 @@ export async function giveSpawnAnswer(
   request: string,
   result: ToolResult,
 ): Promise<void> {
-  await redis.set(keyOf(request), JSON.stringify(result), "EX", KEPT_SEC);
+  await writeEvenIfFull(redis, "SET", keyOf(request), JSON.stringify(result), "EX", KEPT_SEC);
   nudges.send(EVERYONE, request);
 }
 

@@ -1,8 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { Cluster } from "ioredis";
 import { KrillError } from "#core/protocol";
 import type { Draft } from "#core/turn";
-import { defineScript, type RedisClient, type Script, type ScriptOptions } from "#infra/redis";
+import { defineScript, masterNodes, type RedisClient, type Script, type ScriptOptions } from "#infra/redis";
 
 /** An activation job that is due. */
 export interface Wake {
@@ -22,7 +21,7 @@ export interface DeliveryOptions {
   queue: string;
   id?: string;
   attempt?: string;
-  refuse?: boolean;
+  refuse?: "id" | "attempt";
   create?: boolean;
   limit?: number;
   answers?: string;
@@ -105,9 +104,9 @@ function toOutcome<Name extends string>([name, epoch, queue, holder]: RawOutcome
   return { name, wake: epoch ? { epoch, queue } : undefined, holder: holder || undefined };
 }
 
-function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string] {
+function keysOf(actor: string): [state: string, mailbox: string, history: string, seen: string, refused: string] {
   const prefix = `krill:{${actor}}`;
-  return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`];
+  return [`${prefix}:state`, `${prefix}:mailbox`, `${prefix}:history`, `${prefix}:seen`, `${prefix}:refused`];
 }
 
 /** Actors in Redis: one method for each script. Items, states and messages are opaque strings here. */
@@ -120,8 +119,12 @@ export class ActorStore {
   }
 
   async deliver(actor: string, item: string, options: DeliveryOptions): Promise<Outcome<Delivery>> {
-    const isNewWork = options.limit !== undefined;
-    return toOutcome(await this.#run("deliver", actor, [item, JSON.stringify(options)], { whenFull: !isNewWork }));
+    // Ingress holds messages back while memory is short. Steering comes by request, so Redis refuses it.
+    return toOutcome(await this.#run("deliver", actor, [item, JSON.stringify(options)], { whenFull: !options.parks }));
+  }
+
+  async takeOver(actor: string, queue: string, urgentKinds: string[]): Promise<Outcome<"checked">> {
+    return toOutcome(await this.#run("take-over", actor, [queue, ...urgentKinds]));
   }
 
   async acquire(
@@ -162,17 +165,20 @@ export class ActorStore {
     return toOutcome(await this.#run("release", actor, [fence, known, evictMs, rest, queue]));
   }
 
-  async startCall(actor: string, call: string): Promise<{ name: "started"; runs: number } | Outcome<"not_awaited">> {
-    const result = await this.#run<RawOutcome<"not_awaited"> | ["started", number]>("start-call", actor, [
-      call,
-      randomUUID(),
-    ]);
+  async startCall(
+    actor: string,
+    call: string,
+    claim: string,
+  ): Promise<{ name: "started"; runs: number } | Outcome<"not_awaited">> {
+    const result = await this.#run<RawOutcome<"not_awaited"> | ["started", number]>("start-call", actor, [call, claim]);
     return result[0] === "started" ? { name: "started", runs: result[1] } : toOutcome(result);
   }
 
   /** When an item with this id was first offered, if the actor still remembers it. */
   async seenAt(actor: string, id: string): Promise<number | undefined> {
-    return Number(await this.#redis.zscore(keysOf(actor)[3], id)) || undefined;
+    const [, , , ...sets] = keysOf(actor);
+    const times = await Promise.all(sets.map((set) => this.#redis.zscore(set, id)));
+    return Number(times.find(Boolean)) || undefined;
   }
 
   async isAwaited(actor: string, call: string): Promise<boolean> {
@@ -206,12 +212,29 @@ export class ActorStore {
 
   /** The sessions that Redis holds, in no order. One may come twice. */
   async *sessions(): AsyncGenerator<ActorOverview> {
+    for await (const actors of this.#scan()) {
+      const overviews = await Promise.all(actors.map((actor) => this.overview(actor)));
+      yield* overviews.filter((overview) => overview !== undefined);
+    }
+  }
+
+  /** Removes the idle sessions that the archive holds, a page at a time, and yields how many each page had. */
+  async *evictIdle(): AsyncGenerator<number, void> {
+    for await (const actors of this.#scan()) {
+      const evicted = await Promise.all(actors.map((actor) => this.#run<number>("evict", actor, [])));
+      yield evicted.filter(Boolean).length;
+    }
+  }
+
+  async *#scan(): AsyncGenerator<string[]> {
     const [match] = keysOf("sk_v1_*");
-    for (const node of this.#redis instanceof Cluster ? this.#redis.nodes("master") : [this.#redis]) {
-      for await (const keys of node.scanStream({ match, count: 1000 }) as AsyncIterable<string[]>) {
-        const overviews = await Promise.all(keys.map((key) => this.overview(/\{(.*)\}/.exec(key)?.[1] ?? "")));
-        yield* overviews.filter((overview) => overview !== undefined);
-      }
+    for (const node of masterNodes(this.#redis)) {
+      let cursor = "0";
+      do {
+        const [next, keys] = await node.scan(cursor, "MATCH", match, "COUNT", 1000);
+        yield keys.map((key) => /\{(.*)\}/.exec(key)?.[1] ?? "");
+        cursor = next;
+      } while (cursor !== "0");
     }
   }
 

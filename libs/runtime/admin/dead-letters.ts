@@ -78,6 +78,12 @@ export class DeadLetters {
   /** Publishes the letter again, or `mended` in its place, and removes it. If it is refused again it comes back. */
   async replay(id: number, mended?: string): Promise<Replayed> {
     const { subject, body, body_encoding, truncated, time } = await this.get(id);
+    if (!subject.startsWith(subjects.inbound(""))) {
+      throw new KrillError(
+        "not_replayable",
+        `Dead letter ${id} came from Krill, not from a sender. Read it, then discard it.`,
+      );
+    }
     if (truncated && mended === undefined) {
       const remedy = "Have its sender send it again, or replay it with a body of your own.";
       throw new KrillError("not_replayable", `Dead letter ${id} was too large to be kept whole. ${remedy}`);

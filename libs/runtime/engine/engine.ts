@@ -6,7 +6,7 @@ import { retryTransient } from "#runtime/retry";
 import { Activation, Interruption } from "./activation.ts";
 import { Archiver } from "./archiver.ts";
 import { giveUp, type LoopOptions, performStep, runLoop } from "./loop.ts";
-import { BackgroundJob, deliverPost, performEffects } from "./outbox.ts";
+import { BackgroundJob, fireTimer, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
 import { openTurnServices, type TurnServices } from "./turn-services.ts";
 
@@ -112,10 +112,11 @@ export class Engine implements Service {
     }
   }
 
-  async #runBackgroundJob({ data: job, freeSlot }: HeldJob<BackgroundJob>): Promise<void> {
+  async #runBackgroundJob(held: HeldJob<BackgroundJob>): Promise<void> {
+    const { data: job, freeSlot } = held;
     switch (job.kind) {
       case "timer":
-        return deliverPost(this.#runtime, job.post);
+        return fireTimer(this.#runtime, job, held);
       case "archive":
         return this.#archiver.saveAll(job.actor);
       case "summarize":

@@ -1,24 +1,31 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { z } from "zod";
-import { sessionToken } from "#core/protocol";
+import { errorText, sessionToken, sha256, toolError } from "#core/protocol";
 import { awaitsTimer, type Draft, type Effect, Post, parseState } from "#core/turn";
-import { EVERYONE } from "#infra/nats";
-import { QUEUES } from "#infra/redis";
+import { EVERYONE, UNDELIVERABLE } from "#infra/nats";
+import { type HeldJob, QUEUES } from "#infra/redis";
 import { observeEvent } from "#infra/telemetry";
 import { giveSpawnAnswer } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
 import type { Services } from "./turn-services.ts";
 
+/** How long a worker holds a timer that it fetched too early, before it puts it back. */
+const EARLY_HOLD_MS = 1000;
+
 export const BackgroundJob = z.discriminatedUnion("kind", [
-  z.object({ kind: z.literal("timer"), post: Post }),
+  z.object({ kind: z.literal("timer"), post: Post /** By Redis's clock. */, due: z.number().optional() }),
   z.object({ kind: z.literal("summarize"), actor: z.string(), generation: z.number() }),
   z.object({ kind: z.literal("archive"), actor: z.string() }),
 ]);
 export type BackgroundJob = z.infer<typeof BackgroundJob>;
 
-export type OutboxRuntime = Pick<Runtime, "log" | "bus" | "redis" | "nudges" | "queues" | "store" | "mailboxes">;
+export type OutboxRuntime = Pick<
+  Runtime,
+  "log" | "bus" | "redis" | "nudges" | "queues" | "store" | "mailboxes" | "fleet"
+>;
 
-export async function deliverPost(
+async function deliverPost(
   { mailboxes }: Pick<Runtime, "mailboxes">,
   { to, letter: item, id, answers }: Post,
 ): Promise<void> {
@@ -44,8 +51,33 @@ export function publishEvents({ bus, hooks }: Services<"bus" | "hooks">, events:
 /** Performs committed effects in order, waiting out any outage. */
 export async function performEffects(runtime: OutboxRuntime, effects: Effect[]): Promise<void> {
   for (const effect of effects) {
-    await retryTransient(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect));
+    await retryTransient(runtime.log, effect.kind.replace("_", " "), () => perform(runtime, effect)).catch((error) =>
+      abandon(runtime, effect, error),
+    );
   }
+}
+
+/** An effect that can never be performed must not hold up those after it, or its session. */
+async function abandon({ log, bus, mailboxes }: OutboxRuntime, effect: Effect, error: unknown): Promise<void> {
+  const reason = `Krill could not ${effect.kind.replace("_", " ")}: ${errorText(error)}.`;
+  log.error({ err: error, effect: effect.kind }, "an effect failed for good");
+  // Whoever waits for the effect hears of it as far as that is possible.
+  const told: Promise<unknown>[] = [];
+  if (effect.kind === "run_tool") {
+    const { actor, call } = effect.job;
+    told.push(
+      mailboxes.deliver(
+        actor,
+        { kind: "tool_result", call, result: toolError(reason), durationMs: 0 },
+        { answers: call },
+      ),
+    );
+  }
+  const body = JSON.stringify(effect.kind === "publish" ? effect.message : { kind: effect.kind });
+  const letter = { code: UNDELIVERABLE, reason, subject: "", body, time: new Date().toISOString() };
+  const id = sha256(JSON.stringify(effect));
+  told.push(retryTransient(log, "publish a dead letter", () => bus.publishDeadLetter("system", id, letter)));
+  await Promise.allSettled(told);
 }
 
 async function perform(runtime: OutboxRuntime, effect: Effect): Promise<void> {
@@ -74,12 +106,33 @@ async function perform(runtime: OutboxRuntime, effect: Effect): Promise<void> {
 
 /** A worker that has lost its lock may get here after its successor has cleared the timer, so it looks afterwards. */
 async function setTimer(
-  runtime: Pick<Runtime, "queues" | "store">,
+  runtime: Pick<Runtime, "queues" | "store" | "fleet">,
   { timer, at, post }: Extract<Effect, { kind: "set_timer" }>,
 ): Promise<void> {
-  await addBackgroundJob(runtime, timer, { kind: "timer", post }, Math.max(at - Date.now(), 0));
+  const { clock } = runtime.fleet;
+  const delay = Math.max(at - Date.now(), 0);
+  const job: BackgroundJob = { kind: "timer", post, due: clock.now() + delay };
+  await runtime.queues.add(QUEUES.background, `timer-${timer}`, job, {
+    delay,
+    timestamp: Math.min(clock.now(), Date.now()),
+  });
   const state = parseState((await runtime.store.inspect(post.to))?.stateJson);
   if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
+}
+
+/** BullMQ hands out a delayed job by the clock of whoever fetches it, so a fast clock gets timers early. */
+export async function fireTimer(
+  runtime: Pick<Runtime, "mailboxes" | "fleet">,
+  { post, due = 0 }: Extract<BackgroundJob, { kind: "timer" }>,
+  { freeSlot, postpone }: Pick<HeldJob<unknown>, "freeSlot" | "postpone">,
+): Promise<void> {
+  const early = due - runtime.fleet.clock.now();
+  if (early > 0) {
+    freeSlot();
+    await sleep(Math.min(early, EARLY_HOLD_MS));
+  }
+  if (early > EARLY_HOLD_MS) postpone(Math.min(due, Date.now() + early - EARLY_HOLD_MS));
+  else await deliverPost(runtime, post);
 }
 
 function clearTimer({ queues }: Pick<Runtime, "queues">, timer: string): Promise<void> {

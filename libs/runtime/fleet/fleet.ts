@@ -2,7 +2,7 @@ import { hostname } from "node:os";
 import { z } from "zod";
 import { KrillError, parseStored } from "#core/protocol";
 import type { Nudges } from "#infra/nats";
-import type { RedisClient } from "#infra/redis";
+import { type RedisClient, RedisClock, redisTime, writeEvenIfFull } from "#infra/redis";
 import { CAPABILITIES, type Capability, FIRST_CAPABILITIES } from "./capabilities.ts";
 import { Reloads } from "./reloads.ts";
 
@@ -16,7 +16,10 @@ export const Member = z.object({
   host: z.string(),
   pid: z.number(),
   startedAt: z.number(),
+  /** By Redis's clock. */
   seenAt: z.number(),
+  /** How far its own clock is ahead of that. */
+  skewMs: z.number().optional(),
   /** Jobs or messages in hand. */
   active: z.number(),
   /** See capabilities.ts. Krill 0.1.0 does not say. */
@@ -26,8 +29,13 @@ export type Member = z.infer<typeof Member>;
 
 /** Those that have missed three beats are struck off. */
 export async function livingMembers(redis: RedisClient): Promise<Member[]> {
-  const all = (await redis.hvals(MEMBERS)).map((json) => parseStored(Member, json, "a member of the fleet"));
-  const dead = all.filter(({ seenAt }) => seenAt < Date.now() - 3 * HEARTBEAT_MS);
+  const [stored, now] = await Promise.all([redis.hvals(MEMBERS), redisTime(redis)]);
+  const all = stored.map((json) => parseStored(Member, json, "a member of the fleet"));
+  const dead = all.filter(({ seenAt, skewMs }) => {
+    // Krill 0.1.0 beats by its own clock, which is more likely to agree with ours than with Redis's.
+    const present = skewMs === undefined ? Math.min(now, Date.now()) : now;
+    return seenAt < present - 3 * HEARTBEAT_MS;
+  });
   if (dead.length > 0) await redis.hdel(MEMBERS, ...dead.map(({ id }) => id));
   return all.filter((member) => !dead.includes(member));
 }
@@ -36,12 +44,14 @@ export async function livingMembers(redis: RedisClient): Promise<Member[]> {
 export class Fleet {
   /** Set by the service, for the heartbeat to report. */
   active: () => number = () => 0;
+  readonly clock: RedisClock;
   readonly #redis: RedisClient;
   readonly #reloads: Reloads;
   readonly #self: Omit<Member, "seenAt" | "active">;
   #heartbeat?: NodeJS.Timeout;
 
   constructor(redis: RedisClient, nudges: Nudges, id: string, service: string) {
+    this.clock = new RedisClock(redis);
     this.#redis = redis;
     this.#reloads = new Reloads(redis, nudges, id);
     this.#self = { id, service, host: hostname(), pid: process.pid, startedAt: Date.now(), supports: CAPABILITIES };
@@ -52,14 +62,21 @@ export class Fleet {
     await this.#reloads.serve(reload);
     const beat = async (): Promise<void> => {
       if (this.#redis.status !== "ready") return;
-      const member: Member = { ...this.#self, seenAt: Date.now(), active: this.active() };
-      await Promise.all([this.#redis.hset(MEMBERS, member.id, JSON.stringify(member)), this.#reloads.check()]).catch(
-        () => {},
-      );
+      await Promise.all([this.clock.measure().then(() => this.#announce()), this.#reloads.check()]).catch(() => {});
     };
     await this.members().catch(() => {});
     await beat(); // Before this process takes work, so that the others already hold back what it cannot read.
     this.#heartbeat = setInterval(beat, HEARTBEAT_MS);
+  }
+
+  async #announce(): Promise<void> {
+    const member: Member = {
+      ...this.#self,
+      seenAt: this.clock.now(),
+      skewMs: this.clock.skewMs,
+      active: this.active(),
+    };
+    await writeEvenIfFull(this.#redis, "HSET", MEMBERS, member.id, JSON.stringify(member));
   }
 
   /** Has every process reload. Returns a line for each that failed, or had not answered when `signal` fired. */

@@ -1,3 +1,4 @@
 export * from "./capabilities.ts";
 export * from "./fleet.ts";
+export * from "./takeover.ts";
 export * from "./tool-catalog.ts";

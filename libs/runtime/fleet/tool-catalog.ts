@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { McpServerStatus, ToolSpec } from "#agent/tools";
 import { EVERYONE, type Nudges } from "#infra/nats";
-import type { RedisClient } from "#infra/redis";
+import { type RedisClient, writeEvenIfFull } from "#infra/redis";
 
 const KEY = "krill:catalog";
 export const CATALOG_CHANGED = "catalog";
@@ -19,7 +19,7 @@ export async function publishCatalog(
   { overwrite = true } = {},
 ): Promise<void> {
   const json = JSON.stringify(catalog);
-  const written = await (overwrite ? redis.set(KEY, json) : redis.set(KEY, json, "NX"));
+  const written = await writeEvenIfFull(redis, "SET", KEY, json, ...(overwrite ? [] : ["NX"]));
   if (written) nudges.send(EVERYONE, CATALOG_CHANGED);
 }
 

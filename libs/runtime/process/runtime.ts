@@ -12,7 +12,7 @@ import {
 } from "#infra/redis";
 import type { Logger } from "#infra/telemetry";
 import { ActorStore, Archives, Counters, Mailboxes } from "#runtime/actors";
-import { Fleet } from "#runtime/fleet";
+import { Fleet, Takeover } from "#runtime/fleet";
 import { retryTransient } from "#runtime/retry";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";
@@ -48,14 +48,14 @@ export interface Runtime extends ProcessContext {
 /** Connects to both brokers, in whatever order they come up. */
 export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   const { name, log, settings } = context;
-  const { shards, stream_replicas, lock_sec } = settings.current.config.krill;
+  const { shards, stream_replicas, stream_mb, lock_sec } = settings.current.config.krill;
   const [redis, nats] = await Promise.all([
     connectRedis(redisUrl(), log),
     connectNats(natsUrl(), { name: `krill-${name}`, log }),
   ]);
   for (const warning of await redisWarnings(redis).catch(() => [])) log.warn(warning);
 
-  const bus = new Bus(nats, { replicas: stream_replicas, redact: settings.redact });
+  const bus = new Bus(nats, { replicas: stream_replicas, streamBytes: stream_mb * 2 ** 20, redact: settings.redact });
   await retryTransient(log, "reach JetStream; nats-server needs the -js flag", () => bus.ensureStreams());
 
   const id = randomUUID();
@@ -67,6 +67,8 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   await retryTransient(log, "reach Redis", () => queues.shardsInUse(shards));
   const fleet = new Fleet(redis, nudges, id, name);
   await fleet.join(() => settings.reload(log));
+  const lockMs = Math.round(lock_sec * 1000);
+  const takeover = new Takeover({ id, redis, nudges, lockMs });
 
   return {
     ...context,
@@ -80,9 +82,13 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     mailboxes: new Mailboxes({ store, queues, nudges, shards, log }),
     archives: new Archives(log),
     counters: new Counters(redis),
-    consumer: (schema, slots, handle) => new Consumer({ redis, log, schema, slots, handle, lockMs: lock_sec * 1000 }),
+    consumer(schema, slots, handle) {
+      const consumer = new Consumer({ redis, log, schema, slots, handle, holder: id, lockMs });
+      takeover.watch(consumer);
+      return consumer;
+    },
     async close(): Promise<void> {
-      await fleet.leave();
+      await Promise.all([fleet.leave(), takeover.leave()]);
       bus.flushEvents();
       if (bus.connected) await nats.flush().catch(() => {});
       await nats.close();

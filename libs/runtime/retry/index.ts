@@ -1,8 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { errorText, KrillError } from "#core/protocol";
+import { errorCode, errorText, KrillError } from "#core/protocol";
+import { isNatsOutage } from "#infra/nats";
+import { isRedisOutage } from "#infra/redis";
 import type { Logger } from "#infra/telemetry";
 
 const MAX_DELAY_MS = 1000;
+const NETWORK_FAULT = /^(ECONN(REFUSED|RESET|ABORTED)|ETIMEDOUT|EPIPE|E(HOST|NET)(UNREACH|DOWN)|ENOTFOUND|EAI_AGAIN)$/;
 
 /** Repeats an idempotent operation until the brokers let it through, saying once that it waits. */
 export async function retryTransient<T>(log: Logger, what: string, operation: () => Promise<T>): Promise<T> {
@@ -17,10 +20,9 @@ export async function retryTransient<T>(log: Logger, what: string, operation: ()
   }
 }
 
-/** Whether the same command may succeed later: the connection failed, or Redis is full, loading or failing over. */
-function isTransient(error: unknown): boolean {
+/** Only what is listed is tried again. An error that nobody foresaw may come every time, and would block its session for good. */
+export function isTransient(error: unknown): boolean {
   if (error instanceof KrillError) return error.retryable;
-  if (!(error instanceof Error) || error instanceof TypeError || error instanceof RangeError) return false;
-  if (error.name !== "ReplyError") return true;
-  return /\b(OOM|LOADING|READONLY|BUSY|CLUSTERDOWN|TRYAGAIN|MASTERDOWN|MISCONF|NOREPLICAS)\b/.test(error.message);
+  if (!(error instanceof Error)) return false;
+  return isNatsOutage(error) || isRedisOutage(error) || NETWORK_FAULT.test(String(errorCode(error)));
 }

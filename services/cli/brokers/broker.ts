@@ -45,6 +45,7 @@ export async function writeSettings(
           'save ""',
           "appendonly yes",
           "appendfsync always",
+          "maxmemory 1gb",
           "maxmemory-policy noeviction",
           password ? `requirepass ${password}` : "",
         ]

@@ -34,6 +34,7 @@ import { type ModelCheck, runTestTurn } from "./model-check.ts";
 import { plural, warningLogger } from "./output.ts";
 
 const MODEL_TIMEOUT_MS = 90_000;
+const MAX_SKEW_MS = 2000;
 
 export interface Finding {
   status: "ok" | "warning" | "failed" | "skipped";
@@ -107,6 +108,10 @@ async function* nats(context: CheckContext): Findings {
 async function* services({ redis }: CheckContext): Findings {
   if (!redis) return yield skipped("Needs Redis.");
   const members = await livingMembers(redis);
+  for (const { service, host, skewMs = 0 } of members.filter(({ skewMs = 0 }) => Math.abs(skewMs) > MAX_SKEW_MS)) {
+    const skew = `${Math.round(Math.abs(skewMs) / 1000)} s ${skewMs > 0 ? "ahead of" : "behind"}`;
+    yield warning(`The clock of ${service} on ${host} is ${skew} Redis's. Synchronise both machines with NTP.`);
+  }
   const count = (name: string): number => members.filter(({ service }) => service === name).length;
   const missing = SERVICES.filter((name) => count(name) === 0);
   if (missing.length === 0) return yield ok(SERVICES.map((name) => `${count(name)} ${name}`).join(", "));

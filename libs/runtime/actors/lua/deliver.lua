@@ -4,7 +4,7 @@
 -- ARGV     1 item (JSON object), 2 options (JSON):
 --            id        drop the item if this id was seen in the last 24 hours
 --            attempt   names this try at delivering `id`, so that a redelivery hears of its refusal again
---            refuse    record the id as refused; deliver nothing
+--            refuse    deliver nothing; "id" refuses any later try with this id too, and "attempt" only this try
 --            create    start the actor if Redis does not hold it
 --            limit     count the item against a steering queue of this size
 --            answers   deliver only as the first answer to this call or approval
@@ -19,24 +19,33 @@
 --          "not_awaited"  already answered, or never asked
 --          "forbidden"    the session belongs to another channel
 --          "unknown"      no such actor
-local DAY_MS = 24 * 60 * 60 * 1000
 local QUIET_MS = 1000
+local MAX_SEEN = 100000
+-- A refusal is needed until its message is acknowledged, and ingress has at most 256 that are not. Each takes two.
+local MAX_REFUSED = 1024
 local item, options = ARGV[1], cjson.decode(ARGV[2])
 local actor = read("status", "epoch", "queue", "holder", "busy", "queued", "awaiting", "owner", "outbox", "fence", "wrote")
+if actor.status == "idle" and drop_if_partial() then actor = { owner = actor.owner } end
 if not actor.status and not options.create then return outcome("unknown", actor) end
 
-local function remember(id)
+local function remember(set, most, id)
   local time = now()
-  redis.call("ZADD", seen, time, id)
-  redis.call("ZREMRANGEBYSCORE", seen, 0, time - DAY_MS)
-  redis.call("PEXPIRE", seen, DAY_MS)
+  redis.call("ZADD", set, time, id)
+  redis.call("ZREMRANGEBYSCORE", set, 0, time - DAY_MS)
+  redis.call("ZREMRANGEBYRANK", set, 0, -most - 1)
+  redis.call("PEXPIRE", set, DAY_MS)
 end
 
-local refusal = options.id and options.id .. "!" .. (options.attempt or "")
+local function remembers(set, id)
+  return (tonumber(redis.call("ZSCORE", set, id)) or 0) > now() - DAY_MS
+end
+
+local attempt = options.id and options.id .. "!" .. (options.attempt or "")
 if options.id then
-  local seen_at = redis.call("ZSCORE", seen, options.id)
-  if seen_at and tonumber(seen_at) > now() - DAY_MS then
-    return outcome(redis.call("ZSCORE", seen, refusal) and "refused" or "duplicate", actor)
+  if remembers(refused, attempt) then return outcome("refused", actor) end
+  if remembers(seen, options.id) or remembers(refused, options.id) then
+    -- Krill 0.1.0 keeps its refusals among the accepted ids.
+    return outcome(remembers(seen, attempt) and "refused" or "duplicate", actor)
   end
 end
 if options.answers and actor.awaiting ~= options.answers then return outcome("not_awaited", actor) end
@@ -47,12 +56,21 @@ local parked = options.parks and not busy
 -- Until its turn opens, the current message is in the mailbox too, and does not count.
 local current = (busy or (parked and actor.status ~= "scheduled")) and 0 or 1
 local full = options.limit and (tonumber(actor.queued) or 0) >= options.limit + current
-if options.id then remember(options.id) end
 if full or options.refuse then
-  if refusal then remember(refusal) end
+  if attempt then remember(refused, MAX_REFUSED, attempt) end
+  if attempt and options.refuse ~= "attempt" then remember(refused, MAX_REFUSED, options.id) end
   return outcome("refused", actor)
 end
+if options.id then remember(seen, MAX_SEEN, options.id) end
 
+if (actor.status or "idle") == "idle" then
+  -- Eviction may have taken the parked items and left their count, or the other way round.
+  local items = redis.call("LLEN", mailbox)
+  if items > 0 then redis.call("PERSIST", mailbox) end
+  if items ~= (tonumber(actor.queued) or 0) and (items == 0 or not actor.status) then
+    redis.call("HSET", state, "queued", items)
+  end
+end
 redis.call("RPUSH", mailbox, busy and '{"duringTurn":true,' .. string.sub(item, 2) or item)
 if options.limit then redis.call("HINCRBY", state, "queued", 1) end
 if options.answers then redis.call("HDEL", state, "awaiting") end
@@ -60,17 +78,22 @@ if options.owner and actor.owner ~= options.owner then redis.call("HSET", state,
 if not actor.status then
   actor.status = "idle"
   redis.call("HSET", state, "format", FIRST_FORMAT, "status", "idle", "born", raise())
+  redis.call("DEL", history)
 elseif actor.status == "idle" then
   redis.call("PERSIST", state)
   redis.call("PERSIST", history)
 end
 
 if options.urgent then
-  -- A holder with an outbox may be publishing it; taking over now would publish it twice.
-  local publishing = actor.status == "running" and (actor.outbox or "") ~= ""
-  if not publishing then schedule(actor, options.queue) end
+  -- A holder that may be publishing would have its message published twice, and one from the urgent queue is about to
+  -- read this item too. If either does not, take-over.lua follows.
+  local publishing = actor.status == "running" and string.find(actor.outbox or "", '"kind":"publish"', 1, true)
+  local hurrying = actor.queue == options.queue and (actor.status == "scheduled" or actor.status == "running")
+  if not publishing and not hurrying then schedule(actor, options.queue) end
 elseif not parked and (actor.status == "idle" or actor.status == "waiting") then
   schedule(actor, options.queue)
+elseif actor.status == "idle" then
+  expire_if_saved(0)
 end
 
 -- A failover may have lost the job of a running actor. Adding one that exists does nothing.

@@ -3,6 +3,7 @@
 --
 -- ARGV     1 "history" to include the visible history
 -- Returns  nil if Redis does not hold the actor, else { status, owner, journal, skip, history, mailbox }
+drop_if_partial()
 local actor = read("status", "owner", "journal", "base", "skip")
 if not actor.status then return nil end
 local first = (tonumber(actor.skip) or 0) - (tonumber(actor.base) or 0)

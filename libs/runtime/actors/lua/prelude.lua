@@ -1,6 +1,6 @@
 -- Shared by every script that touches an actor, and placed before it.
 --
--- KEYS  1 state (hash), 2 mailbox (list), 3 history (list), 4 ids seen (sorted set, scored by time)
+-- KEYS  1 state (hash), 2 mailbox (list), 3 history (list), 4 ids accepted, 5 ids refused (sorted sets, scored by time)
 --
 -- Fields of the state:
 --   format      version of this layout and of the records in it;  born  when Redis took the actor in
@@ -16,9 +16,10 @@
 --   base, skip, settled   sequence numbers: first message held, first visible, end of the finished turns
 --   edits, cleared, saved what the archive should hold, the last edit that emptied it, and what it does hold
 --   owner       the channel that the session belongs to
-local state, mailbox, history, seen = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local state, mailbox, history, seen, refused = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 -- A new actor holds nothing that needs a later format. Each commit then says which it does need.
 local FIRST_FORMAT = 1
+local DAY_MS = 24 * 60 * 60 * 1000
 
 local function read(...)
   local names, fields = { ... }, {}
@@ -53,12 +54,25 @@ local function holds(actor, fence)
   return actor.status == "running" and actor.fence == fence
 end
 
--- Starts the countdown to eviction, once the files hold all there is.
+-- Starts the countdown to eviction, once the files hold all there is. Steering that was parked for the next message is
+-- not in the files, so it gets a week.
 local function expire_if_saved(ttl_ms)
-  local actor = read("status", "edits", "saved")
+  local actor = read("status", "edits", "saved", "queued")
   if actor.status ~= "idle" or (actor.edits or "0") ~= (actor.saved or "0") then return end
-  if redis.call("LLEN", mailbox) > 0 then return end
-  local at = string.format("%.0f", now() + ttl_ms)
+  local items = redis.call("LLEN", mailbox)
+  if items > (tonumber(actor.queued) or 0) then return end
+  local at = string.format("%.0f", now() + (items > 0 and math.max(ttl_ms, 7 * DAY_MS) or ttl_ms))
   redis.call("PEXPIREAT", state, at)
   redis.call("PEXPIREAT", history, at)
+  if items > 0 then redis.call("PEXPIREAT", mailbox, at) end
+end
+
+-- Under a `volatile-*` policy Redis evicts an idle actor's keys one by one. Only an actor whose files are complete has
+-- an expiry, so what is left of it can go, and it is loaded again. Returns whether it went.
+local function drop_if_partial()
+  if redis.call("PTTL", state) < 0 then return false end
+  local actor = read("base", "settled")
+  if redis.call("LLEN", history) >= (tonumber(actor.settled) or 0) - (tonumber(actor.base) or 0) then return false end
+  redis.call("DEL", state, history)
+  return true
 end

@@ -1,0 +1,89 @@
+import type { Nudges } from "#infra/nats";
+import { type Answers, defineScript, type RedisClient, type Script } from "#infra/redis";
+
+const BEATS = "krill:{fleet}:beats";
+const BEAT_MS = 500;
+const SILENT_MS = 800;
+const ASK_MS = 500;
+/** How long a process that answers on NATS, but cannot reach Redis, keeps its jobs. */
+const CUT_OFF_MS = 120_000;
+/** After an outage the others need this long to connect again, and until then their silence means nothing. */
+const RECONNECT_MS = 2000;
+
+interface Reclaimer {
+  reclaim(answers: Answers, now: boolean): Promise<void>;
+}
+
+interface Dependencies {
+  id: string;
+  redis: RedisClient;
+  nudges: Pick<Nudges, "ask">;
+  lockMs: number;
+}
+
+/**
+ * Tells dead processes from slow ones, and takes back their jobs. A process is dead once both brokers say so: its beat
+ * in Redis has stopped, and nothing listens for it on NATS. Either alone would also hold when that broker restarts.
+ * A wrong verdict repeats a model call or gives up on a tool, and no more, because every write is fenced.
+ */
+export class Takeover {
+  readonly #consumers: Reclaimer[] = [];
+  readonly #beat: Script<string[]>;
+  #timer?: NodeJS.Timeout;
+  #answers: Answers = {};
+  #beating = false;
+  #judging = false;
+  #beatAt?: number;
+  #judgeFrom = 0;
+  #checkedAt = 0;
+
+  constructor(private readonly deps: Dependencies) {
+    this.#beat = defineScript(deps.redis, [new URL("lua/beat.lua", import.meta.url)]);
+  }
+
+  /** The beat starts with the first consumer, and reaches Redis before that fetches a job. */
+  watch(consumer: Reclaimer): void {
+    this.#consumers.push(consumer);
+    if (this.#timer) return;
+    this.#timer = setInterval(() => this.#tick(), BEAT_MS);
+    void this.#tick();
+  }
+
+  async leave(): Promise<void> {
+    clearInterval(this.#timer);
+    const { redis, id } = this.deps;
+    if (redis.status === "ready") await redis.zrem(BEATS, id).catch(() => {});
+  }
+
+  async #tick(): Promise<void> {
+    if (this.#beating) return;
+    this.#beating = true;
+    const silent = await this.#beat([BEATS], [this.deps.id, SILENT_MS, CUT_OFF_MS]).catch(() => undefined);
+    this.#beating = false;
+    if (!silent) return;
+
+    const now = performance.now();
+    if (now - (this.#beatAt ?? now) > BEAT_MS + SILENT_MS) this.#judgeFrom = now + RECONNECT_MS;
+    this.#beatAt = now;
+    if (this.#judging || now < this.#judgeFrom) return;
+    this.#judging = true;
+    await this.#judge(silent).catch(() => {}); // The next beat tries again.
+    this.#judging = false;
+  }
+
+  async #judge(silent: string[]): Promise<void> {
+    const { nudges, lockMs } = this.deps;
+    const due = performance.now() - this.#checkedAt >= lockMs / 4 - BEAT_MS / 2;
+    const wasGone = (id: string): boolean => this.#answers[id] === "gone";
+    if (!due && silent.every(wasGone)) return;
+
+    const asked = await Promise.all(silent.map(async (id) => [id, await nudges.ask(id, ASK_MS)] as const));
+    const died = asked.some(([id, answer]) => answer === "gone" && !wasGone(id));
+    const answers = Object.fromEntries(asked);
+    if (due || died) {
+      this.#checkedAt = performance.now();
+      await Promise.all(this.#consumers.map((consumer) => consumer.reclaim(answers, died)));
+    }
+    this.#answers = answers;
+  }
+}
