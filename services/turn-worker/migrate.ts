@@ -1,4 +1,5 @@
 import { errorText } from "#core/protocol";
+import { SessionFiles } from "#infra/storage";
 import type { Runtime } from "#runtime/process";
 
 /** Converts PicoClaw's oldest session files. One that cannot be converted is still read when it is asked for. */
@@ -8,6 +9,7 @@ export async function migrateLegacySessions({
   log,
 }: Pick<Runtime, "archives" | "settings" | "log">): Promise<void> {
   for (const { agentId, files } of archives.all(settings.current.config)) {
+    if (!(files instanceof SessionFiles)) continue;
     try {
       const sessions = await files.migrateLegacy();
       if (sessions > 0) log.info({ agent: agentId, sessions }, "converted .json sessions to JSONL");

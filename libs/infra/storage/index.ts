@@ -1,7 +1,11 @@
+export type { Archive, ArchiveEntry, LoadedSession } from "./archive/archive.ts";
 export * from "./archive/listing.ts";
-export { type LoadedSession, SessionFiles } from "./archive/session-files.ts";
+export { SessionFiles } from "./archive/session-files.ts";
 export type { Snapshot } from "./archive/snapshot.ts";
 export { Bucket, bucketOf, isBucketFailure } from "./bucket/bucket.ts";
+export { BucketArchive } from "./bucket/bucket-archive.ts";
+export { MediaCopies } from "./media/copies.ts";
 export { type MediaInfo, type MediaKind, mediaTag } from "./media/info.ts";
 export { MediaStore } from "./media/store.ts";
+export { type Move, mediaMoves, recordMoves, sessionMoves } from "./move.ts";
 export { openRecords, type Records } from "./records.ts";

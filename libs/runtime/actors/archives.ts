@@ -1,8 +1,9 @@
+import { basename } from "node:path";
 import type { z } from "zod";
-import { type Config, listAgents, resolveAgent } from "#core/config";
+import { type Agent, type Config, listAgents, resolveAgent } from "#core/config";
 import { parseStored } from "#core/protocol";
 import { Origin, Preferences, parseHistory, parseState } from "#core/turn";
-import { SessionFiles, type Snapshot } from "#infra/storage";
+import { type Archive, type Bucket, BucketArchive, SessionFiles, type Snapshot } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import type { UnsavedHistory } from "./store.ts";
 
@@ -49,37 +50,40 @@ export function decodeExtras({ owner, origin, preferences }: Record<string, stri
   };
 }
 
-/** An archive folder, with an agent that uses it. */
+/** An archive, with an agent that uses it. */
 export interface ArchiveFolder {
   agentId: string;
-  dir: string;
-  files: SessionFiles;
+  files: Archive;
 }
 
-/** The agents' session folders. Agents may share one. */
+/** What the bucket calls an agent's archive. It is no whole path, since each host may have another home. */
+export function archiveName(config: Config, { workspace }: Agent): string {
+  return config.krill.archive_dir ? "shared" : basename(workspace).replace(/[^\w-]/g, "_") || "_";
+}
+
+/** The agents' archives, in their folders or in the bucket. Agents may share one. */
 export class Archives {
-  readonly #log: Logger;
-  readonly #folders = new Map<string, SessionFiles>();
+  readonly #opened = new Map<string, Archive>();
 
-  constructor(log: Logger) {
-    this.#log = log;
+  constructor(
+    private readonly log: Logger,
+    readonly bucket?: Bucket,
+  ) {}
+
+  of(config: Config, agentId: string): Archive {
+    const { bucket, log } = this;
+    const agent = resolveAgent(config, agentId);
+    const name = bucket ? archiveName(config, agent) : agent.archiveDir;
+    const archive =
+      this.#opened.get(name) ?? (bucket ? new BucketArchive(bucket, name, log) : new SessionFiles(name, log));
+    this.#opened.set(name, archive);
+    return archive;
   }
 
-  of(config: Config, agentId: string): SessionFiles {
-    const { archiveDir } = resolveAgent(config, agentId);
-    const files = this.#folders.get(archiveDir) ?? new SessionFiles(archiveDir, this.#log);
-    this.#folders.set(archiveDir, files);
-    return files;
-  }
-
-  /** Each folder once. */
+  /** Each archive once. */
   all(config: Config): ArchiveFolder[] {
-    const folders = listAgents(config).map(({ id, archiveDir }) => ({
-      agentId: id,
-      dir: archiveDir,
-      files: this.of(config, id),
-    }));
-    return folders.filter(({ dir }, index) => folders.findIndex((other) => other.dir === dir) === index);
+    const folders = listAgents(config).map(({ id }) => ({ agentId: id, files: this.of(config, id) }));
+    return folders.filter(({ files }, index) => folders.findIndex((other) => other.files === files) === index);
   }
 
   /** The session that `key` is an alias of, else `key`. */

@@ -3,7 +3,7 @@ import { KrillError, sessionToken } from "#core/protocol";
 import { agentOfKey } from "#core/routing";
 import { isActive, parseState } from "#core/turn";
 import { Queues } from "#infra/redis";
-import { filedUnder, type SessionCopy } from "#infra/storage";
+import type { SessionCopy } from "#infra/storage";
 import { type ActivationJob, type ArchiveFolder, Mailboxes } from "#runtime/actors";
 import { type Sessions, unknownSession } from "./sessions.ts";
 
@@ -26,20 +26,20 @@ export class SessionChanges {
   }
 
   async delete(key: string): Promise<void> {
-    const { folders, log } = this.#sessions;
+    const { folders } = this.#sessions;
     const stateJson = await this.#heldState(key);
-    if (stateJson === undefined && !this.#folderWith(key)) throw unknownSession(key);
+    if (stateJson === undefined && !(await this.#folderWith(key))) throw unknownSession(key);
     await this.#whileSuspended(key, stateJson, async () => {
       const homeAgent = parseState(stateJson).homeAgent;
       // Its first write may be under way, and taking the files' lock waits for that.
       const home = homeAgent === undefined ? undefined : this.#sessions.filesOf(homeAgent);
-      for (const { dir, files } of folders) if (files === home || filedUnder(dir, key, log)) await files.delete(key);
+      for (const { files } of folders) if (files === home || (await files.has(key))) await files.delete(key);
     });
   }
 
   /** Drops from the files the messages that the model no longer sees. */
   async compact(key: string): Promise<void> {
-    const folder = this.#folderWith(key);
+    const folder = await this.#folderWith(key);
     if (!folder) throw unknownSession(key);
     await folder.files.compact(key);
   }
@@ -48,27 +48,27 @@ export class SessionChanges {
   async import(copy: SessionCopy, { replace, agentId }: { replace: boolean; agentId?: string }): Promise<void> {
     const { key } = copy;
     const stateJson = await this.#heldState(key);
-    const refuseIfTaken = (): void => {
-      if (replace || (stateJson === undefined && !this.#folderWith(key))) return;
+    const refuseIfTaken = async (): Promise<void> => {
+      if (replace || (stateJson === undefined && !(await this.#folderWith(key)))) return;
       throw new KrillError("session_exists", `The session "${key}" exists already. Add --force to replace it.`);
     };
-    refuseIfTaken();
+    await refuseIfTaken();
 
-    const present = parseState(stateJson).homeAgent ?? this.#folderWith(key)?.agentId;
+    const present = parseState(stateJson).homeAgent ?? (await this.#folderWith(key))?.agentId;
     const files = this.#sessions.filesOf(
       agentId ?? present ?? (copy.scope?.agent_id || agentOfKey(this.#sessions.config, key)),
     );
     await this.#whileSuspended(key, stateJson, () =>
       files.save(key, async () => {
-        refuseIfTaken(); // Again under the files' lock: two sources may have one key.
+        await refuseIfTaken(); // Again under the files' lock: two sources may have one key.
         return copy;
       }),
     );
   }
 
-  #folderWith(key: string): ArchiveFolder | undefined {
-    const { folders, log } = this.#sessions;
-    return folders.find(({ dir }) => filedUnder(dir, key, log));
+  async #folderWith(key: string): Promise<ArchiveFolder | undefined> {
+    for (const folder of this.#sessions.folders) if (await folder.files.has(key)) return folder;
+    return undefined;
   }
 
   async #heldState(key: string): Promise<string | undefined> {

@@ -1,5 +1,4 @@
-import { describeFiled, type FiledSession, listFolder } from "#infra/storage";
-import type { Logger } from "#infra/telemetry";
+import type { ArchiveEntry, SessionListing } from "#infra/storage";
 import type { Sessions } from "./sessions.ts";
 
 /** An archive of this many sessions is slow enough to list that a listing is kept, and for how long. */
@@ -8,16 +7,18 @@ const KEPT_MS = 60_000;
 
 /** A session in the files, which is opened the first time that it is looked at. */
 export class IndexedSession {
-  #listing?: ReturnType<typeof describeFiled>;
+  #listing?: Promise<SessionListing | undefined>;
 
   constructor(
-    readonly filed: FiledSession,
+    readonly entry: ArchiveEntry,
     readonly agentId: string,
-    private readonly log: Logger,
   ) {}
 
-  get listing(): ReturnType<typeof describeFiled> {
-    this.#listing ??= describeFiled(this.filed, this.log);
+  listing(): Promise<SessionListing | undefined> {
+    this.#listing ??= this.entry.describe().catch((error: unknown) => {
+      this.#listing = undefined;
+      throw error;
+    });
     return this.#listing;
   }
 }
@@ -38,9 +39,9 @@ export class SessionIndex {
   }
 }
 
-async function listFolders({ folders, log }: Sessions, onFound?: (count: number) => void): Promise<IndexedSession[]> {
-  const listed = folders.map(async ({ dir, agentId }) =>
-    (await listFolder(dir, onFound)).map((filed) => new IndexedSession(filed, agentId, log)),
+async function listFolders({ folders }: Sessions, onFound?: (count: number) => void): Promise<IndexedSession[]> {
+  const listed = folders.map(async ({ files, agentId }) =>
+    (await files.list(onFound)).map((entry) => new IndexedSession(entry, agentId)),
   );
-  return (await Promise.all(listed)).flat().sort((a, b) => b.filed.modifiedMs - a.filed.modifiedMs);
+  return (await Promise.all(listed)).flat().sort((a, b) => b.entry.modifiedMs - a.entry.modifiedMs);
 }

@@ -2,10 +2,12 @@ import { setImmediate as yieldToLoop } from "node:timers/promises";
 import { z } from "zod";
 import { cutCodePoints, errorText, type SessionScope } from "#core/protocol";
 import { isWaiting, parseState } from "#core/turn";
-import { FILES_PER_TICK } from "#infra/storage";
 import type { ActorOverview } from "#runtime/actors";
 import { type IndexedSession, SessionIndex } from "./session-index.ts";
 import type { Sessions } from "./sessions.ts";
+
+/** Sessions are opened this many at a time, so that a bucket's round trips overlap. */
+const OPENED_TOGETHER = 32;
 
 export const SessionRow = z.object({
   session_key: z.string(),
@@ -63,12 +65,11 @@ export async function listSessions(sessions: Sessions, options: ListOptions): Pr
 
   const entries = await index.entries(sessions, onProgress);
   let taken = 0;
-  for (const [position, entry] of entries.entries()) {
-    if (taken > limit) break;
-    if (position % FILES_PER_TICK === 0) await yieldToLoop(undefined, { signal });
+  for (let position = 0; position < entries.length && taken <= limit; position += OPENED_TOGETHER) {
+    await yieldToLoop(undefined, { signal });
     onProgress?.(position, entries.length);
-    const candidate = fromFiles(entry);
-    if (candidate && consider(candidate)) taken++;
+    const candidates = await Promise.all(entries.slice(position, position + OPENED_TOGETHER).map(fromFiles));
+    for (const candidate of candidates) if (candidate && consider(candidate)) taken++;
   }
 
   const newest = [...rows.values()].sort((a, b) => Date.parse(b.updated_at) - Date.parse(a.updated_at));
@@ -91,12 +92,13 @@ function fromRedis({ status, stateJson, messages, activeMs }: ActorOverview): Ca
   return { row, aliases: origin.route.aliases };
 }
 
-function fromFiles({ listing, agentId }: IndexedSession): Candidate | undefined {
+async function fromFiles(indexed: IndexedSession): Promise<Candidate | undefined> {
+  const listing = await indexed.listing();
   if (!listing) return undefined;
   const { key, scope, messages, summary, updatedAt, aliases } = listing;
   const row: SessionRow = {
     session_key: key,
-    agent_id: scope?.agent_id || agentId,
+    agent_id: scope?.agent_id || indexed.agentId,
     channel: scope?.channel ?? "",
     chat_id: chatOf(scope),
     status: "archived",

@@ -1,7 +1,7 @@
-import type { Config } from "#core/config";
+import type { Config, Settings } from "#core/config";
 import { KrillError, sessionToken } from "#core/protocol";
 import type { RedisClient } from "#infra/redis";
-import { filedUnder, readFiled, type SessionCopy, type SessionFiles } from "#infra/storage";
+import { type Archive, bucketOf, type SessionCopy } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import { ActorStore, type ArchiveFolder, Archives, snapshotOf } from "#runtime/actors";
 
@@ -11,15 +11,17 @@ export function unknownSession(key: string): KrillError {
 
 /** Both tiers of storage, as an operator sees them. Without Redis it sees the files alone. */
 export class Sessions {
+  readonly config: Config;
   readonly held?: { redis: RedisClient; store: ActorStore };
   readonly #archives: Archives;
 
   constructor(
-    readonly config: Config,
+    settings: Settings,
     readonly log: Logger,
     redis?: RedisClient,
   ) {
-    this.#archives = new Archives(log);
+    this.config = settings.config;
+    this.#archives = new Archives(log, bucketOf(settings));
     this.held = redis && { redis, store: new ActorStore(redis) };
   }
 
@@ -27,7 +29,7 @@ export class Sessions {
     return this.#archives.all(this.config);
   }
 
-  filesOf(agentId: string): SessionFiles {
+  filesOf(agentId: string): Archive {
     return this.#archives.of(this.config, agentId);
   }
 
@@ -39,9 +41,8 @@ export class Sessions {
   async read(key: string): Promise<SessionCopy | undefined> {
     const unsaved = await this.held?.store.unsaved(sessionToken(key));
     if (unsaved) return { ...snapshotOf(unsaved), key, replace: true };
-    for (const { dir } of this.folders) {
-      const filed = filedUnder(dir, key, this.log);
-      const copy = filed && (await readFiled(filed, this.log));
+    for (const { files } of this.folders) {
+      const copy = await files.read(key);
       if (copy) return { ...copy, key };
     }
     // In its first turn a session has nothing finished, and yet it exists.

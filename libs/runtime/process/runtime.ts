@@ -10,6 +10,7 @@ import {
   redisUrl,
   redisWarnings,
 } from "#infra/redis";
+import { bucketOf } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import { ActorStore, Archives, Counters, Mailboxes } from "#runtime/actors";
 import { Fleet, Takeover } from "#runtime/fleet";
@@ -80,7 +81,7 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     nudges,
     fleet,
     mailboxes: new Mailboxes({ store, queues, nudges, shards, log }),
-    archives: new Archives(log),
+    archives: new Archives(log, bucketOf(settings.current)),
     counters: new Counters(redis),
     consumer(schema, slots, handle) {
       const consumer = new Consumer({ redis, log, schema, slots, handle, holder: id, lockMs });

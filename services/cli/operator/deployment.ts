@@ -42,7 +42,7 @@ export interface SessionAccess {
 export async function withSessions(access: SessionAccess, work: (sessions: Sessions) => Promise<void>): Promise<void> {
   const settings = await loadConfig();
   const run = (redis?: RedisClient): Promise<void> =>
-    work(new Sessions(settings.config, warningLogger(), redis)).finally(() => redis?.disconnect());
+    work(new Sessions(settings, warningLogger(), redis)).finally(() => redis?.disconnect());
   if (access.filesOnly) return run();
 
   await withBroker(settings, "redis", async () => {

@@ -77,7 +77,7 @@ export function exportSessions(
       return;
     }
     const dir = resolve(to);
-    if (sessions.folders.some((folder) => resolve(folder.dir) === dir)) {
+    if (sessions.folders.some(({ files }) => resolve(files.location) === dir)) {
       throw new KrillError("invalid_flag", `${dir} is Krill's own archive. Give --to another folder.`);
     }
     const progress = new ProgressLine("Reading sessions");

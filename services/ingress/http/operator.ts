@@ -34,7 +34,7 @@ export const operatorRoutes = [
     replies: { 200: [SessionPage] },
     handle({ runtime, index }, { query, signal }) {
       const { settings, log, redis } = withRedis(runtime);
-      return listSessions(new Sessions(settings.current.config, log, redis), { ...query, index, signal });
+      return listSessions(new Sessions(settings.current, log, redis), { ...query, index, signal });
     },
   }),
   route({

@@ -8,7 +8,7 @@ export const FORMAT_VERSION = 1;
 
 const whole = z.int().min(0);
 
-const Scope: z.ZodType<SessionScope> = z.object({
+export const Scope: z.ZodType<SessionScope> = z.object({
   version: z.literal(1).catch(1),
   agent_id: z.string(),
   channel: z.string().catch(""),

@@ -1,39 +1,28 @@
-import { errorText, type SessionScope } from "#core/protocol";
+import { rmSync } from "node:fs";
+import { errorText } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import { contentOf, type MayReach, PicoClawImporter, type SessionContent } from "../picoclaw/importer.ts";
+import { contentOf, PicoClawImporter } from "../picoclaw/importer.ts";
+import type { Archive, ArchiveEntry, LoadedSession, LoadOptions } from "./archive.ts";
 import { Folder } from "./folder.ts";
+import { describeFiled, filedUnder, listFolder, readFiled, type SessionCopy } from "./listing.ts";
 import type { Snapshot } from "./snapshot.ts";
 import { nextSequence, type StoredSession } from "./stored-session.ts";
 
-export interface LoadedSession extends SessionContent {
-  /** The number of the next message. Those loaded have the numbers just below it. */
-  nextSeq: number;
-  extras: Record<string, string>;
-  scope?: SessionScope;
-  aliases: string[];
-  exists: boolean;
-}
-
-/**
- * A folder of sessions in PicoClaw's format, which any number of processes may share.
- *
- * Keys are taken as they are, since one set of files must have one owner: `resolve` a key from outside first.
- */
-export class SessionFiles {
+/** A folder of sessions in PicoClaw's format. */
+export class SessionFiles implements Archive {
+  readonly location: string;
   readonly #folder: Folder;
   readonly #importer: PicoClawImporter;
 
   /** A lock whose holder has been silent for `staleLockMs` is broken. */
   constructor(dir: string, log: Logger, { staleLockMs = 3000 } = {}) {
+    this.location = dir;
     this.#folder = new Folder(dir, log, staleLockMs);
     this.#importer = new PicoClawImporter(this.#folder);
   }
 
-  /** The visible messages. An empty session first takes over the conversation of a legacy file or an alias. */
-  async load(
-    key: string,
-    { aliases = [], mayReach }: { aliases?: string[]; mayReach?: MayReach } = {},
-  ): Promise<LoadedSession> {
+  /** An empty session may also take over a legacy file. */
+  async load(key: string, { aliases = [], mayReach }: LoadOptions = {}): Promise<LoadedSession> {
     const session = await this.#folder.read(key);
     const imported = await this.#importer.find(key, session, aliases, mayReach);
     if (!imported) return loaded(session);
@@ -49,7 +38,7 @@ export class SessionFiles {
     }
   }
 
-  /** Writes what the files lack. The snapshot is taken under the lock, so an older one never follows a newer. */
+  /** The snapshot is taken under the lock. */
   save(key: string, takeSnapshot: () => Promise<Snapshot | undefined>): Promise<void> {
     return this.#folder.write(key, async (writer) => {
       const snapshot = await takeSnapshot();
@@ -63,12 +52,26 @@ export class SessionFiles {
     });
   }
 
-  /** The session that `key` is an alias of, else `key`. */
   resolve(key: string): Promise<string> {
     return this.#folder.resolve(key);
   }
 
-  /** Removes the hidden lines from the file. The visible ones keep their numbers, so a session in Redis carries on. */
+  async has(key: string): Promise<boolean> {
+    return filedUnder(this.location, key, this.#folder.log) !== undefined;
+  }
+
+  async read(key: string): Promise<SessionCopy | undefined> {
+    const filed = filedUnder(this.location, key, this.#folder.log);
+    return filed && readFiled(filed, this.#folder.log);
+  }
+
+  async list(onFound?: (count: number) => void): Promise<ArchiveEntry[]> {
+    return (await listFolder(this.location, onFound)).map((filed) => ({
+      modifiedMs: filed.modifiedMs,
+      describe: async () => describeFiled(filed, this.#folder.log),
+    }));
+  }
+
   compact(key: string): Promise<void> {
     return this.#folder.write(key, async (writer) => {
       if (writer.session.meta.skip === 0) return;
@@ -85,6 +88,7 @@ export class SessionFiles {
       // Lines first: without their metadata the hidden ones would show again.
       lock.remove(session.jsonlPath);
       lock.remove(session.metaPath);
+      for (const path of [session.jsonlPath, session.metaPath]) rmSync(`${path}.damaged`, { force: true });
     });
   }
 

@@ -7,7 +7,9 @@ import { Connection, type S3Request, type S3Response } from "./connection.ts";
 
 /** Amazon asks that a 5xx be tried again, and gives one now and then on a healthy bucket. */
 const ATTEMPTS = 3;
-const PARALLEL_DELETES = 16;
+const PARALLEL_REQUESTS = 16;
+/** How long after an attempt to reach a bucket that is away began, requests wait for it. */
+const PROBE_WAIT_MS = 250;
 
 export interface StoredObject {
   body: Buffer;
@@ -35,11 +37,23 @@ export function isBucketFailure(error: unknown): boolean {
   return errorCode(error) === "storage_unavailable" || errorCode(error) === "storage_refused";
 }
 
+/** Maps over items with a few requests under way at a time. */
+export async function inBatches<Item, Result>(items: Item[], run: (item: Item) => Promise<Result>): Promise<Result[]> {
+  const results: Result[] = [];
+  for (let at = 0; at < items.length; at += PARALLEL_REQUESTS) {
+    results.push(...(await Promise.all(items.slice(at, at + PARALLEL_REQUESTS).map(run))));
+  }
+  return results;
+}
+
 /** The objects under one prefix of an S3 bucket. Keys are relative to the prefix. */
 export class Bucket {
   readonly url: string;
   readonly #address: BucketAddress;
   readonly #connection: Connection;
+  /** Why the server could not be reached, until it answers again. */
+  #away?: KrillError;
+  #probe?: Promise<unknown>;
 
   constructor(url: string, env: Env = process.env) {
     this.#address = parseAddress(url, env);
@@ -71,19 +85,13 @@ export class Bucket {
     await this.#send({ method: "DELETE", path: this.#pathOf(key) }, ["NoSuchKey"]);
   }
 
-  async deleteAll(keys: string[]): Promise<void> {
-    for (let at = 0; at < keys.length; at += PARALLEL_DELETES) {
-      await Promise.all(keys.slice(at, at + PARALLEL_DELETES).map((key) => this.delete(key)));
-    }
-  }
-
-  /** In the order of their keys, at the cost of one request for each thousand. */
-  async *list(start: string): AsyncGenerator<ListedObject> {
+  /** In the order of their keys, at the cost of one request for each `perRequest`. */
+  async *list(start: string, perRequest = 1000): AsyncGenerator<ListedObject> {
     const { prefix } = this.#address;
     let token: string | undefined;
     do {
       const next = token ? `&continuation-token=${escapeUri(token)}` : "";
-      const path = `?list-type=2&prefix=${escapeUri(prefix + start)}${next}`;
+      const path = `?list-type=2&max-keys=${perRequest}&prefix=${escapeUri(prefix + start)}${next}`;
       const page = String((await this.#send({ method: "GET", path }))?.body);
       if (!page.includes("<ListBucketResult")) throw this.#refusal("its answer is not a list of objects");
       for (const [item] of page.matchAll(/<Contents>.*?<\/Contents>/gs)) {
@@ -122,9 +130,12 @@ export class Bucket {
 
   /** Nothing if the server answers with one of the `expected` error codes. */
   async #send(request: S3Request, expected: string[] = []): Promise<S3Response | undefined> {
+    if (this.#away) await this.#requireBack();
     for (let attempt = 1; ; attempt++) {
       const response = await this.#connection.send(request).catch((error: unknown) => {
-        throw error instanceof KrillError ? error : this.#outage(errorText(error));
+        if (error instanceof KrillError) throw error;
+        this.#away = this.#outage(errorText(error));
+        throw this.#away;
       });
       const { status, body } = response;
       if (status < 300) return response;
@@ -137,6 +148,24 @@ export class Bucket {
       if (attempt === ATTEMPTS) throw this.#outage(reason);
       await sleep(Math.random() * 100 * attempt);
     }
+  }
+
+  /** Lets one request at a time find out, so that a silent server does not hold up every turn that asks. */
+  async #requireBack(): Promise<void> {
+    if (!this.#probe) {
+      const answered = this.#connection.send({ method: "GET", path: this.#pathOf("probes/none") }).then(
+        () => {
+          this.#away = undefined;
+        },
+        () => {},
+      );
+      void answered.then(() => {
+        this.#probe = undefined;
+      });
+      this.#probe = Promise.race([answered, sleep(PROBE_WAIT_MS)]);
+    }
+    await this.#probe;
+    if (this.#away) throw this.#away;
   }
 
   #outage(reason: string): KrillError {

@@ -1,19 +1,16 @@
 import { randomBytes } from "node:crypto";
-import { mkdir, open, readdir, readFile, rename, rm, stat, utimes, writeFile } from "node:fs/promises";
+import { readFile, stat } from "node:fs/promises";
 import { basename, join } from "node:path";
-import { z } from "zod";
 import type { Settings } from "#core/config";
 import { KrillError, timerMs } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import { ignoreMissing } from "../archive/disk.ts";
+import { type Bucket, bucketOf } from "../bucket/bucket.ts";
+import { BucketMedia } from "../bucket/bucket-media.ts";
+import type { ByteRange, MediaFiles, MediaMeta } from "./files.ts";
+import { HomeMedia } from "./home-media.ts";
 import { identify, kindOf, type MediaInfo, storedName } from "./info.ts";
 
 const REF = /^media:\/\/([0-9a-f]{32})$/;
-const OUR_FOLDER = /^[0-9a-f]{32}(\.part)?$/;
-const META_FILE = ".meta.json";
-
-const Meta = z.object({ filename: z.string(), contentType: z.string(), size: z.number(), owner: z.string() });
-type Meta = z.infer<typeof Meta>;
 
 interface Labels {
   filename?: string;
@@ -21,35 +18,37 @@ interface Labels {
   owner: string;
 }
 
-/**
- * Files that services hand to each other by reference. Each has a folder, `<home>/media/<id>`, which appears
- * whole by one rename and whose modification time says when the file was last used.
- */
+export function bucketMedia({ config }: Settings, bucket: Bucket): MediaFiles {
+  return new BucketMedia(bucket, (config.tools.media_cleanup.max_age_minutes * 60_000) / 10);
+}
+
+/** Returns false if there is no such file. */
+export async function copyMedia(id: string, from: MediaFiles, to: MediaFiles): Promise<boolean> {
+  const meta = await from.meta(id);
+  const bytes = meta && (await from.read(id, meta, { offset: 0, length: meta.size }));
+  if (bytes) await to.write(id, meta, bytes);
+  return bytes !== undefined;
+}
+
+/** Files that services hand to each other by reference. They are in `<home>/media`, or in the bucket. */
 export class MediaStore {
-  readonly dir: string;
+  /** Where tools find the files. A worker with no shared disk learns it from the executors. */
+  dir: string;
   readonly maxSize: number;
+  readonly #files: MediaFiles;
 
   constructor(private readonly settings: Settings) {
+    const bucket = bucketOf(settings);
     this.dir = join(settings.home, "media");
     this.maxSize = settings.config.agents.defaults.max_media_size;
+    this.#files = bucket ? bucketMedia(settings, bucket) : new HomeMedia(this.dir);
   }
 
   async put({ bytes, owner, ...labels }: Labels & { bytes: Uint8Array }): Promise<MediaInfo> {
     this.checkSize(bytes.length);
-    const meta: Meta = { ...(await identify(bytes, labels)), size: bytes.length, owner };
+    const meta: MediaMeta = { ...(await identify(bytes, labels)), size: bytes.length, owner };
     const id = randomBytes(16).toString("hex");
-    const draft = join(this.dir, `${id}.part`);
-    await mkdir(draft, { recursive: true });
-    try {
-      await writeFile(join(draft, storedName(meta.filename)), bytes, { flush: true });
-      await writeFile(join(draft, META_FILE), JSON.stringify(meta), { flush: true });
-      await syncFolder(draft);
-      await rename(draft, join(this.dir, id));
-    } catch (error) {
-      await rm(draft, { recursive: true, force: true });
-      throw error;
-    }
-    await syncFolder(this.dir);
+    await this.#files.write(id, meta, bytes);
     return this.#describe(id, meta);
   }
 
@@ -74,12 +73,18 @@ export class MediaStore {
 
   async info(ref: string): Promise<MediaInfo | undefined> {
     const id = REF.exec(ref)?.[1];
-    const text = id && (await readFile(join(this.dir, id, META_FILE), "utf8").catch(ignoreMissing));
-    return id && text ? this.#describe(id, Meta.parse(JSON.parse(text))) : undefined;
+    const meta = id && (await this.#files.meta(id));
+    return meta ? this.#describe(id, meta) : undefined;
   }
 
-  async read(ref: string, range?: { offset: number; length: number }): Promise<Buffer> {
+  async read(ref: string, range?: ByteRange): Promise<Buffer> {
     return this.#read(await this.#require(ref), range);
+  }
+
+  /** Does nothing if there is no such file. Executors drop their copies of it within a minute. */
+  async delete(ref: string): Promise<void> {
+    const id = REF.exec(ref)?.[1];
+    if (id) await this.#files.delete(id);
   }
 
   async dataUrl(ref: string): Promise<string> {
@@ -100,11 +105,9 @@ export class MediaStore {
   async sweep(): Promise<number> {
     const oldest = Date.now() - this.settings.config.tools.media_cleanup.max_age_minutes * 60_000;
     let deleted = 0;
-    for (const name of (await readdir(this.dir).catch(ignoreMissing)) ?? []) {
-      const folder = join(this.dir, name);
-      const stats = OUR_FOLDER.test(name) ? await stat(folder).catch(ignoreMissing) : undefined;
-      if (!stats || stats.mtimeMs > oldest) continue;
-      await rm(folder, { recursive: true, force: true });
+    for (const [id, usedMs] of await this.#files.lastUses()) {
+      if (usedMs > oldest) continue;
+      await this.#files.delete(id);
       deleted++;
     }
     return deleted;
@@ -127,21 +130,13 @@ export class MediaStore {
     return (await this.info(ref)) ?? Promise.reject(notFound(ref));
   }
 
-  async #read({ ref, path, size }: MediaInfo, { offset, length } = { offset: 0, length: size }): Promise<Buffer> {
-    const file = await open(path).catch(ignoreMissing);
-    if (!file) throw notFound(ref);
-    try {
-      const now = new Date();
-      await utimes(join(path, ".."), now, now).catch(ignoreMissing);
-      const buffer = Buffer.alloc(Math.max(0, Math.min(length, size - offset)));
-      const { bytesRead } = await file.read(buffer, 0, buffer.length, offset);
-      return buffer.subarray(0, bytesRead);
-    } finally {
-      await file.close();
-    }
+  async #read(info: MediaInfo, { offset, length } = { offset: 0, length: info.size }): Promise<Buffer> {
+    const range = { offset, length: Math.max(0, Math.min(length, info.size - offset)) };
+    const bytes = await this.#files.read(info.ref.slice("media://".length), info, range);
+    return bytes ?? Promise.reject(notFound(info.ref));
   }
 
-  #describe(id: string, meta: Meta): MediaInfo {
+  #describe(id: string, meta: MediaMeta): MediaInfo {
     const path = join(this.dir, id, storedName(meta.filename));
     return { ref: `media://${id}`, path, kind: kindOf(meta.contentType), ...meta };
   }
@@ -150,10 +145,4 @@ export class MediaStore {
 function notFound(ref: string): KrillError {
   const why = "It may have expired (tools.media_cleanup.max_age_minutes); send the file again.";
   return new KrillError("media_not_found", `There is no media file ${ref.slice(0, 80)}. ${why}`);
-}
-
-async function syncFolder(path: string): Promise<void> {
-  if (process.platform === "win32") return;
-  const folder = await open(path);
-  await folder.sync().finally(() => folder.close());
 }

@@ -1,4 +1,4 @@
-import { mkdirSync, renameSync, writeFileSync } from "node:fs";
+import { mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { type ChatMessage, errorText, sha256 } from "#core/protocol";
 import { statIfAny, unlessMissing } from "../archive/disk.ts";
@@ -17,6 +17,11 @@ export interface SessionContent {
 export type MayReach = (owner: string) => boolean;
 
 const SHARED_MAIN_KEY = mainKeyOf("agent:main:main");
+
+/** The aliases whose conversation a session may take over. Everyone's messages once shared the main session. */
+export function inheritable(key: string, aliases: string[]): string[] {
+  return aliases.filter((name) => name !== key && !isMainAlias(name) && name !== SHARED_MAIN_KEY);
+}
 
 /** How a session takes over a conversation from older files: a legacy `.json`, or the files of an alias. */
 export class PicoClawImporter {
@@ -47,10 +52,12 @@ export class PicoClawImporter {
     if (mayImport(writer.session)) await copy(writer, conversation);
   }
 
-  /** Before a session is deleted: its aliases' files stay, and must not bring it back. */
+  /** Before a session is deleted: its legacy file goes with it. Its aliases' files stay, and must not bring it back. */
   async preventImport(key: string, aliases: string[]): Promise<void> {
     const legacyPath = this.#legacyPath(key);
-    if (legacyPath && this.#legacy(key)) this.#retire(legacyPath);
+    for (const path of legacyPath ? [legacyPath, `${legacyPath}.migrated`] : []) {
+      if (this.#legacy(key, path)) rmSync(path, { force: true });
+    }
     if (!(await this.#fromAliases(key, aliases))) return;
     mkdirSync(dirname(this.#tombstone(key)), { recursive: true });
     writeFileSync(this.#tombstone(key), "");
@@ -93,8 +100,7 @@ export class PicoClawImporter {
   }
 
   async #fromAliases(key: string, aliases: string[], mayReach?: MayReach): Promise<SessionContent | undefined> {
-    // Everyone's messages once shared the main session, so it is nobody's to inherit.
-    for (const alias of aliases.filter((name) => name !== key && !isMainAlias(name) && name !== SHARED_MAIN_KEY)) {
+    for (const alias of inheritable(key, aliases)) {
       const stored = exists(this.#folder.locate(alias)) ? await this.#folder.read(alias) : undefined;
       const found = !stored || mayImport(stored) ? this.#legacy(alias) : contentOf(stored);
       if (!found || (found.messages.length === 0 && !found.summary.trim())) continue;
@@ -114,8 +120,7 @@ export class PicoClawImporter {
     return this.#unmigrated.get(key) ?? (name && join(this.#folder.dir, `${name}.json`));
   }
 
-  #legacy(key: string): SessionContent | undefined {
-    const path = this.#legacyPath(key);
+  #legacy(key: string, path = this.#legacyPath(key)): SessionContent | undefined {
     const legacy = path ? readLegacy(path, this.#folder.log) : undefined;
     return legacy && (legacy.key === key || !legacy.keyIsStated) ? legacy : undefined;
   }
