@@ -1,8 +1,7 @@
 import type { Msg } from "nats";
 import { z } from "zod";
 import { CHANNEL_PATTERN, errorText, STREAMS, subjects } from "#core/protocol";
-import type { Runtime, Service } from "#runtime/process";
-import { answerRequests } from "./answer-requests.ts";
+import { answerRequests, type Runtime, type Service } from "#runtime/process";
 import { parseFields, readObject } from "./read-json.ts";
 
 const PREFIX = "krill.consumer.";
@@ -41,7 +40,7 @@ export function serveChannelConsumers({ bus }: Pick<Runtime, "bus">): Promise<Se
     const api = `$JS.API.CONSUMER.DURABLE.CREATE.${STREAMS.outbound}.${channel}`;
     return (await bus.nats.request(api, JSON.stringify(request), { timeout: 4000 })).json();
   };
-  return answerRequests(bus, `${PREFIX}*`, (request) =>
+  return answerRequests(bus, { subject: `${PREFIX}*`, queue: "ingress" }, (request) =>
     create(request).catch((error) => ({ error: { code: 400, description: errorText(error) } })),
   );
 }

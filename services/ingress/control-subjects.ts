@@ -1,7 +1,6 @@
 import type { Msg } from "nats";
 import { type ControlFailure, errorText, KrillError, subjects } from "#core/protocol";
-import type { Runtime, Service } from "#runtime/process";
-import { answerRequests } from "./answer-requests.ts";
+import { answerRequests, type Runtime, type Service } from "#runtime/process";
 import type { Control } from "./control.ts";
 import { readObject } from "./read-json.ts";
 
@@ -23,5 +22,5 @@ export function serveControl(
     }
   };
 
-  return answerRequests(bus, subjects.control(">"), replyTo);
+  return answerRequests(bus, { subject: subjects.control(">"), queue: "ingress" }, replyTo);
 }

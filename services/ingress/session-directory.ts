@@ -19,6 +19,7 @@ import {
   parseState,
   type SessionState,
 } from "#core/turn";
+import { isBucketFailure } from "#infra/storage";
 import { decodeExtras } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
@@ -67,7 +68,11 @@ export class SessionDirectory {
     const routed = route(this.runtime.settings.current.config, context, sessionKey);
     if (!sessionKey) return { route: routed, owner: channel, guest: false };
 
-    const found = await this.find(sessionKey);
+    const found = await this.find(sessionKey).catch((error: unknown) => {
+      // An alias does not choose the session, and loading one checks again whose history it may take.
+      if (isExplicitKey(sessionKey) || !isBucketFailure(error)) throw error;
+      return undefined;
+    });
     if (isExplicitKey(sessionKey)) {
       if (!this.mayReach(channel, found?.owner)) throw forbidden(channel);
       const key = found?.origin.route.sessionKey ?? (await this.#resolve(sessionKey));
@@ -93,8 +98,13 @@ export class SessionDirectory {
       return { actor, origin: state.origin, owner, state, history: parseHistory(held.history), mailbox };
     }
 
-    const filed = await this.#fromArchive(key, state);
-    const origin = mailbox.map(originOf).find(Boolean) ?? filed?.origin;
+    const queued = mailbox.map(originOf).find(Boolean);
+    const filed = await this.#fromArchive(key, state).catch((error: unknown) => {
+      // A session that waits to be loaded can still be stopped or sent to.
+      if (history || !queued || !held?.owner || !isBucketFailure(error)) throw error;
+      return undefined;
+    });
+    const origin = queued ?? filed?.origin;
     return (
       origin && {
         actor,

@@ -1,6 +1,7 @@
 import { QUEUES } from "#infra/redis";
 import { listFlags, Reloadable, runService } from "#runtime/process";
 import { CallJob, runCall } from "./run-call.ts";
+import { serveWorkspace } from "./serve-workspace.ts";
 import { openToolServices } from "./tool-services.ts";
 
 await runService({
@@ -16,10 +17,12 @@ await runService({
     });
     fleet.active = () => calls.busy;
     await calls.serve(QUEUES.tools);
+    const workspace = settings.current.storageUrl ? await serveWorkspace(runtime, toolServices) : undefined;
 
     return {
       async close() {
         await calls.close();
+        await workspace?.close();
         await toolServices.close();
       },
     };

@@ -1,10 +1,11 @@
 import { mkdir } from "node:fs/promises";
 import { Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
 import { agentFault, listAgents, resolveAgent, type Settings } from "#core/config";
-import { sessionToken, toolError } from "#core/protocol";
+import { WorkspaceFiles } from "#core/context";
+import { errorText, sessionToken, toolError } from "#core/protocol";
 import type { ToolJob } from "#core/turn";
 import { Launcher, toolRoot } from "#infra/sandbox";
-import { MediaStore } from "#infra/storage";
+import { bucketOf, MediaCopies, MediaStore } from "#infra/storage";
 import { observeTool } from "#infra/telemetry";
 import { HEARTBEAT_MS, publishCatalog } from "#runtime/fleet";
 import type { Runtime } from "#runtime/process";
@@ -13,6 +14,10 @@ import { retryTransient } from "#runtime/retry";
 export interface ToolServices {
   settings: Settings;
   toolbox: Toolbox;
+  media: MediaStore;
+  workspaceFiles: WorkspaceFiles;
+  /** Only where media is in a bucket. */
+  mediaCopies?: MediaCopies;
   close(): Promise<void>;
 }
 
@@ -27,7 +32,8 @@ export async function openToolServices(
   const announce = (overwrite: boolean): Promise<void> =>
     publishCatalog(runtime, { tools: toolbox.catalog(), mcpServers: toolbox.mcpServers() }, { overwrite });
   const onChange = (): void => void announce(true).catch(() => {});
-  const toolbox = await Toolbox.open({ settings, launcher, media: new MediaStore(settings), log, onChange });
+  const [media, bucket] = [new MediaStore(settings), bucketOf(settings)];
+  const toolbox = await Toolbox.open({ settings, launcher, media, log, onChange });
 
   await retryTransient(log, "publish the tool catalogue", () => announce(true));
   // Puts it back if Redis has lost it.
@@ -38,6 +44,9 @@ export async function openToolServices(
   return {
     settings,
     toolbox,
+    media,
+    workspaceFiles: new WorkspaceFiles(settings, log),
+    mediaCopies: bucket && new MediaCopies(settings, bucket),
     async close(): Promise<void> {
       clearInterval(timer);
       await toolbox.close();
@@ -46,7 +55,7 @@ export async function openToolServices(
 }
 
 export async function runTool(
-  { settings, toolbox }: ToolServices,
+  { settings, toolbox, mediaCopies }: ToolServices,
   job: ToolJob,
   powers: Pick<ToolContext, "signal" | "spawnSubTurn">,
 ): Promise<ToolOutcome> {
@@ -55,6 +64,11 @@ export async function runTool(
   if (fault) return toolError(fault.message);
   const agent = resolveAgent(settings.config, origin.route.agentId);
   const root = toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey));
+  try {
+    await mediaCopies?.fetchNamed(JSON.stringify(job.arguments));
+  } catch (error) {
+    return toolError(`the tool did not run, since a file that it names could not be fetched: ${errorText(error)}`);
+  }
   const observed = observeTool({ trace: origin.trace, turnId }, job.tool, modelCallId);
   const outcome = await toolbox.run(job.tool, job.arguments, {
     agent,

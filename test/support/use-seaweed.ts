@@ -8,7 +8,10 @@ export function useSeaweed() {
     if (!seaweedProblem) seaweed = await startSeaweed();
   }, 120_000);
   beforeEach(({ skip }) => skip(seaweedProblem !== undefined, seaweedProblem));
-  afterAll(() => seaweed?.stop());
+  afterAll(async () => {
+    vi.unstubAllEnvs();
+    await seaweed?.stop();
+  });
 
   return {
     server: () => seaweed,

@@ -97,6 +97,8 @@ export const Signal = z.discriminatedUnion("kind", [
   }),
   z.object({ kind: z.literal("task"), task: Task }),
   z.object({ kind: z.literal("task_timeout") }),
+  /** Only wakes an actor that waits for files. Sent only with a bucket, which no older build runs beside. */
+  z.object({ kind: z.literal("retry") }),
   z.object({ kind: z.literal("parent_finished") }),
   /** With `overdue`, the child has started but was never heard of again. */
   z.object({ kind: z.literal("slot_timeout"), child: z.string(), overdue: z.boolean().optional() }),

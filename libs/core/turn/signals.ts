@@ -64,6 +64,8 @@ function apply(session: Session, signal: Signal, ahead: MailboxItem[]): void {
       return spawnForTool(session, signal);
     case "task":
       return state.task ? undefined : beginTask(session, signal.task);
+    case "retry":
+      return;
     case "task_timeout":
       return timeOut(session);
     case "parent_finished":
@@ -184,6 +186,7 @@ function applySummary(session: Session, signal: Of<"summary">): void {
 /** Whether a timer's item would still have any effect. */
 export function awaitsTimer({ turn, children }: SessionState, item: MailboxItem): boolean {
   const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
+  if (item.kind === "retry") return true;
   if (item.kind === "approval") return stage?.kind === "approval" && stage.id === item.id;
   if (item.kind === "slot_timeout")
     return children.some(({ id, status }) => id === item.child && status === (item.overdue ? "running" : "queued"));

@@ -59,7 +59,7 @@ export class Archiver {
 
     let saved: UnsavedHistory | undefined;
     try {
-      // Read under the files' lock, so that an older snapshot can never be written over a newer one.
+      // Read within the save, so that an older snapshot can never be written over a newer one.
       await archives.of(config, homeAgent).save(key, async () => {
         saved = await store.unsaved(actor);
         return saved && snapshotOf(saved);
@@ -67,7 +67,8 @@ export class Archiver {
     } catch (error) {
       // This process was frozen. The write is tried again, and the operator has nothing to mend.
       if (errorCode(error) === "session_lock_lost") throw error;
-      const message = `The session could not be archived and stays in Redis: ${errorText(error)}. Make the archive folder writable and give it room.`;
+      const remedy = archives.bucket ? "" : ". Make the archive folder writable and give it room.";
+      const message = `The session could not be archived and stays in Redis: ${errorText(error)}${remedy}`;
       log.error({ session: key }, message);
       await this.#announce(actor, message);
       throw error;

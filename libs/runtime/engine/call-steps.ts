@@ -85,7 +85,7 @@ export async function approveCall(
 }
 
 export async function startCall(
-  activation: ActivationWith<"log" | "counters" | "workspaces" | "settings" | "media">,
+  activation: ActivationWith<"log" | "counters" | "workspaces" | "settings" | "media" | "remoteWorkspace">,
   invocation: Invocation,
 ): Promise<void> {
   const { session, services } = activation;
@@ -109,7 +109,7 @@ export async function startCall(
 }
 
 async function runMessageTool(
-  { session, services }: ActivationWith<"settings" | "media">,
+  { session, services }: ActivationWith<"settings" | "media" | "remoteWorkspace">,
   invocation: Invocation,
 ): Promise<void> {
   const args = invocation.arguments as MessageArguments & { media?: { path: string; filename?: string }[] };
@@ -124,7 +124,7 @@ async function runMessageTool(
 
 /** Shows a result to the `after_tool` hooks, and stores it. */
 export async function reviewResult(
-  activation: ActivationWith<"hooks" | "settings" | "media">,
+  activation: ActivationWith<"hooks" | "settings" | "media" | "remoteWorkspace">,
   stage: Extract<CallStage, { kind: "ran" }>,
 ): Promise<void> {
   const { session, services } = activation;

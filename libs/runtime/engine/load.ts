@@ -1,10 +1,20 @@
 import { errorText } from "#core/protocol";
-import { emit, isQueued, isTrusted, originOf, refuse, replyError, senderOf } from "#core/turn";
+import { emit, isQueued, isTrusted, originOf, readSignal, refuse, replyError, senderOf } from "#core/turn";
+import { isBucketFailure } from "#infra/storage";
 import { decodeExtras } from "#runtime/actors";
 import type { ActivationWith } from "./activation.ts";
 
 /** Brings a session that Redis does not hold in from its files; a new one comes in empty. */
-export async function loadSession({ session, services }: ActivationWith<"archives" | "log">): Promise<void> {
+export async function loadSession(activation: ActivationWith<"archives" | "log">): Promise<void> {
+  const { session, services } = activation;
+  // A bucket may be away for long, and a session that is not loaded can be stopped without its history.
+  const stop = services.archives.bucket && session.mailbox.find((item) => item.kind === "abort");
+  if (stop) {
+    readSignal(session, stop);
+    await activation.commit();
+    return;
+  }
+
   const origin = session.mailbox.map(originOf).find(Boolean);
   if (!origin) {
     for (const item of session.mailbox) session.take(item);
@@ -20,6 +30,11 @@ export async function loadSession({ session, services }: ActivationWith<"archive
     Object.assign(session.state, { key: sessionKey, homeAgent: agentId, origin, summary: stored.summary, preferences });
     session.restore(stored.messages, stored.nextSeq);
   } catch (error) {
+    if (isBucketFailure(error)) {
+      const isRetry = session.mailbox.some(({ kind }) => kind === "retry");
+      if (!isRetry) services.log.warn({ session: sessionKey, cause: errorText(error) }, "waiting to load a session");
+      throw error;
+    }
     // Going on with an empty history would look like amnesia, and be written over the real one.
     const message = `The session's files could not be read: ${errorText(error)}. Mend the archive folder, then send the message again.`;
     services.log.error({ session: sessionKey, err: error }, "a session could not be loaded");

@@ -20,6 +20,7 @@ import { abandonCall, approveCall, reviewResult, screenCall, startCall } from ".
 import { runCommand } from "./commands.ts";
 import { openTurnFor, prepareMessages, thoseThatFit } from "./intake.ts";
 import { loadSession } from "./load.ts";
+import { lacksFiles, refreshPromptFiles, retryLater } from "./missing-files.ts";
 import { callModel, reviewReply } from "./model-steps.ts";
 import { requestSummaryIfDue } from "./summaries.ts";
 
@@ -62,8 +63,13 @@ async function attempt(activation: Activation, step: Step): Promise<Rest | undef
   try {
     const fault = removedAgent(activation.session, step);
     if (fault) throw fault;
+    if (activation.services.remoteWorkspace) await refreshPromptFiles(activation, step);
     await performStep(activation, step);
   } catch (error) {
+    if (lacksFiles(step, error)) {
+      retryLater(activation.session);
+      return "waiting";
+    }
     if (error instanceof Interruption) {
       if (error.reason === "lock_lost") throw error;
       return error.reason === "overdue" ? "scheduled" : undefined;

@@ -1,39 +1,45 @@
 import { storeWorkspaceFile } from "#agent/tools";
-import { resolveAgent } from "#core/config";
-import { type Attachment, errorText, KrillError, sessionToken, type ToolResult, toolError } from "#core/protocol";
+import { type Attachment, errorText, KrillError, type ToolResult, toolError } from "#core/protocol";
 import type { ReviewedResult, Session } from "#core/turn";
-import { toolRoot } from "#infra/sandbox";
-import { type MediaInfo, mediaTag } from "#infra/storage";
+import { type MediaInfo, type MediaStore, mediaTag } from "#infra/storage";
+import { placeOf } from "./remote-workspace.ts";
 import type { Services } from "./turn-services.ts";
+
+type MediaServices = Services<"settings" | "media" | "remoteWorkspace">;
 
 export function attachmentOf({ kind, ref, filename, contentType }: MediaInfo): Attachment {
   return { type: kind, ref, filename, content_type: contentType };
 }
 
 /** Copies a file from the session's workspace into the media store. */
-export function attachFile(
-  { settings, media }: Services<"settings" | "media">,
-  { config, origin: { route } }: Session,
+export async function attachFile(
+  { settings, media, remoteWorkspace }: MediaServices,
+  session: Session,
   file: { path: string; filename?: string; owner: string },
 ): Promise<MediaInfo> {
-  const agent = resolveAgent(config, route.agentId);
-  const root = toolRoot(config, agent, sessionToken(route.sessionKey));
-  return storeWorkspaceFile(settings, media, { ...file, agent, root });
+  const place = placeOf(session, session.origin);
+  if (remoteWorkspace) return stored(media, await remoteWorkspace.attach(place, file));
+  return storeWorkspaceFile(settings, media, { ...file, ...place });
+}
+
+async function stored(media: MediaStore, ref: string): Promise<MediaInfo> {
+  const info = await media.info(ref);
+  if (!info) throw new KrillError("media_not_found", `${ref} is not in the media store`);
+  return info;
 }
 
 /** A hook cannot reach the media store, so it may also give a data URL or a path in the workspace. */
-async function store(services: Services<"settings" | "media">, session: Session, item: string): Promise<MediaInfo> {
+async function store(services: MediaServices, session: Session, item: string): Promise<MediaInfo> {
   const owner = session.origin.context.channel;
   if (/^data:/i.test(item)) return services.media.putDataUrl(item, owner);
-  if (!item.startsWith("media://")) return attachFile(services, session, { path: item, owner });
-  const info = await services.media.info(item);
-  if (!info) throw new KrillError("media_not_found", `${item} is not in the media store`);
-  return info;
+  return item.startsWith("media://")
+    ? stored(services.media, item)
+    : attachFile(services, session, { path: item, owner });
 }
 
 /** Puts a result's media in the store, and tells the model where each file is. */
 export async function withStoredMedia(
-  services: Services<"settings" | "media">,
+  services: MediaServices,
   session: Session,
   result: ToolResult,
 ): Promise<ReviewedResult> {

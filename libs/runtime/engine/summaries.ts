@@ -15,6 +15,7 @@ import {
 import type { Runtime } from "#runtime/process";
 import type { ActivationWith } from "./activation.ts";
 import { sessionModel } from "./model-choice.ts";
+import { placeOf } from "./remote-workspace.ts";
 import { RequestBuilder, type RequestServices } from "./request.ts";
 import type { Services } from "./turn-services.ts";
 
@@ -48,7 +49,7 @@ export function requestSummaryIfDue(activation: ActivationWith<RequestServices |
 /** Writes a summary without the session's lock, so that no message waits for it, and posts it to the session. */
 export async function writeSummary(
   runtime: Pick<Runtime, "store" | "mailboxes" | "draining">,
-  services: Services<RequestServices | "env" | "log">,
+  services: Services<RequestServices | "env" | "log" | "remoteWorkspace">,
   actor: string,
   generation: number,
 ): Promise<void> {
@@ -57,6 +58,7 @@ export async function writeSummary(
   if (!stored || !state.origin || state.generation !== generation) return;
 
   const session = new Session(actor, state, parseHistory(stored.history), stored.skip, services.env);
+  await services.remoteWorkspace?.refresh(placeOf(session, state.origin), Date.now());
   const { config, skip } = session;
   const { agentId } = state.origin.route;
   const { temperature, llm_retry_backoff_secs } = config.agents.defaults;

@@ -9,6 +9,7 @@ import { Launcher } from "#infra/sandbox";
 import { MediaStore } from "#infra/storage";
 import type { Runtime } from "#runtime/process";
 import { RedisModelHealth } from "./model-health.ts";
+import { RemoteWorkspace } from "./remote-workspace.ts";
 import { Toolset } from "./toolset.ts";
 
 /** All that steps can use. What depends on the config is built again by `/reload`. */
@@ -16,6 +17,8 @@ export interface TurnServices extends Pick<Runtime, "log" | "bus" | "counters" |
   settings: Settings;
   env: TurnEnvironment;
   workspaces: Workspaces;
+  /** Only where this worker has no shared disk. */
+  remoteWorkspace?: RemoteWorkspace;
   calibration: TokenCalibration;
   provider: Provider;
   hooks: HookManager;
@@ -41,8 +44,9 @@ export async function openTurnServices(
     request: async (subject, body, timeout) => (await bus.nats.request(subject, body, { timeout })).string(),
     publish: (subject, body) => bus.publishBestEffort(subject, body),
   });
-  const workspaces = new Workspaces(settings, log);
   const media = new MediaStore(settings);
+  const remoteWorkspace = settings.storageUrl ? new RemoteWorkspace(runtime, media) : undefined;
+  const workspaces = new Workspaces(settings, log, remoteWorkspace);
   const toolset = new Toolset(runtime, settings.config, workspaces, builtinSpecs({ settings, launcher, media, log }));
   return {
     log,
@@ -53,6 +57,7 @@ export async function openTurnServices(
     settings,
     env: { config: settings.config, now: Date.now, newId: randomUUID, redact },
     workspaces,
+    remoteWorkspace,
     calibration: new TokenCalibration(),
     provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact }),
     hooks,

@@ -7,6 +7,7 @@ export type Capability = `format:${number}` | `mailbox:${(typeof MAILBOX_KINDS)[
 export const CAPABILITIES: Capability[] = [
   ...Array.from({ length: NEWEST_FORMAT }, (_, index) => `format:${index + 1}` as const),
   ...MAILBOX_KINDS.map((kind) => `mailbox:${kind}` as const),
+  "feature:bucket",
   "feature:reload-outcome",
 ];
 

@@ -24,6 +24,8 @@ export const Member = z.object({
   active: z.number(),
   /** See capabilities.ts. Krill 0.1.0 does not say. */
   supports: z.array(z.string()).optional(),
+  /** Where it keeps sessions, unless that is its home. */
+  bucket: z.string().optional(),
 });
 export type Member = z.infer<typeof Member>;
 
@@ -44,6 +46,8 @@ export async function livingMembers(redis: RedisClient): Promise<Member[]> {
 export class Fleet {
   /** Set by the service, for the heartbeat to report. */
   active: () => number = () => 0;
+  /** Set before joining. */
+  bucket?: string;
   readonly clock: RedisClock;
   readonly #redis: RedisClient;
   readonly #reloads: Reloads;
@@ -74,7 +78,7 @@ export class Fleet {
       ...this.#self,
       seenAt: this.clock.now(),
       skewMs: this.clock.skewMs,
-      active: this.active(),
+      active: this.active(), bucket: this.bucket,
     };
     await writeEvenIfFull(this.#redis, "HSET", MEMBERS, member.id, JSON.stringify(member));
   }

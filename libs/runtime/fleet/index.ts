@@ -2,3 +2,4 @@ export * from "./capabilities.ts";
 export * from "./fleet.ts";
 export * from "./takeover.ts";
 export * from "./tool-catalog.ts";
+export * from "./workspace-requests.ts";

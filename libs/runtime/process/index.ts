@@ -1,3 +1,4 @@
+export * from "./answer-requests.ts";
 export * from "./flags.ts";
 export * from "./http.ts";
 export * from "./reloadable.ts";

@@ -17,6 +17,7 @@ import { Fleet, Takeover } from "#runtime/fleet";
 import { retryTransient } from "#runtime/retry";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";
+import { checkStorage } from "./storage.ts";
 
 export interface ProcessContext {
   name: string;
@@ -67,6 +68,8 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   const queues = new Queues(redis);
   await retryTransient(log, "reach Redis", () => queues.shardsInUse(shards));
   const fleet = new Fleet(redis, nudges, id, name);
+  await checkStorage(settings.current, fleet, log);
+  fleet.bucket = bucketOf(settings.current)?.url;
   await fleet.join(() => settings.reload(log));
   const lockMs = Math.round(lock_sec * 1000);
   const takeover = new Takeover({ id, redis, nudges, lockMs });

@@ -22,7 +22,7 @@ import { Workspaces } from "#core/context";
 import { errorText, KrillError } from "#core/protocol";
 import { type RedisClient, redisInfo, redisWarnings } from "#infra/redis";
 import { Launcher } from "#infra/sandbox";
-import { MediaStore } from "#infra/storage";
+import { bucketOf, MediaStore } from "#infra/storage";
 import { silentLogger as log } from "#infra/telemetry";
 import { selectTools, toolEntries } from "#runtime/engine";
 import { livingMembers } from "#runtime/fleet";
@@ -78,6 +78,11 @@ async function* config({ settings }: CheckContext): Findings {
 }
 
 async function* storage({ settings }: CheckContext): Findings {
+  const bucket = bucketOf(settings);
+  if (bucket) {
+    await bucket.check();
+    return yield ok(`${bucket.url} can be read and written, and honours conditional writes.`);
+  }
   const folders = listAgents(settings.config).flatMap(({ workspace, archiveDir }) => [workspace, archiveDir]);
   for (const folder of new Set([...folders, new MediaStore(settings).dir])) {
     let existing = folder;

@@ -17,6 +17,7 @@ const wholeNumbers = (text: string, earlier: number[] = []): number[] => [...ear
 export function addOperatorCommands(program: Command): void {
   program.commandsGroup("Operations:");
   addSessions(program.command("sessions").description("list, show, import, export, compact and delete sessions"));
+  addStorage(program.command("storage").description("move sessions and media between the home and a bucket"));
   addDead(program.command("dead").description("list and replay the input that was refused"));
   program
     .command("doctor")
@@ -82,6 +83,19 @@ function addSessions(group: Command): void {
     .argument("<keys...>")
     .option(...JSON_FLAG)
     .action(async (keys, options) => (await load()).change("compact", keys, { ...options, filesOnly: true }));
+}
+
+function addStorage(group: Command): void {
+  const directions = { push: "from the home to the bucket", pull: "from the bucket to the home" } as const;
+  for (const direction of ["push", "pull"] as const) {
+    group
+      .command(direction)
+      .description(`move everything ${directions[direction]} (KRILL_STORAGE_URL), with Krill stopped`)
+      .option("--force", "replace what the other side holds under the same name")
+      .option("--files-only", "do not ask Redis whether Krill is running")
+      .option(...JSON_FLAG)
+      .action(async (options) => (await import("./storage.ts")).moveStorage(direction, options));
+  }
 }
 
 function addDead(group: Command): void {

@@ -1,16 +1,16 @@
 import type { Msg } from "nats";
 import type { Bus } from "#infra/nats";
-import type { Service } from "#runtime/process";
+import type { Service } from "./run.ts";
 
-/** Answers the requests on a subject with JSON. Every replica takes a share. `replyTo` must not reject. */
+/** Answers the requests on a subject with JSON. Every member of `queue` takes a share. `replyTo` must not reject. */
 export async function answerRequests(
   bus: Bus,
-  subject: string,
+  { subject, queue }: { subject: string; queue: string },
   replyTo: (request: Msg) => Promise<object>,
 ): Promise<Service> {
   const inHand = new Set<Promise<void>>();
   const subscription = bus.nats.subscribe(subject, {
-    queue: "ingress",
+    queue,
     callback(error, request) {
       if (error) return;
       const answered = replyTo(request).then((body) => {
