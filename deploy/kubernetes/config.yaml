@@ -17,15 +17,19 @@ metadata:
 data:
   KRILL_HOME: /data
   KRILL_CONFIG: /config/config.json
+  # Name your bucket. Its keys go in the secret "krill", as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+  # For a server other than Amazon's, add AWS_ENDPOINT_URL.
+  KRILL_STORAGE_URL: s3://YOUR BUCKET/krill
+  AWS_REGION: us-east-1
   KRILL_HTTP_HOST: 0.0.0.0
   KRILL_HTTP_PORT: "8080"
 ---
-# The workspace, the session archive and the media. Every pod mounts it, so its storage class must allow that.
+# The workspace, which only the executors mount. The archive and the media are in the bucket.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
   name: krill-data
 spec:
-  accessModes: [ReadWriteMany]
+  accessModes: [ReadWriteOnce]
   resources:
     requests: { storage: 20Gi }

@@ -37,16 +37,15 @@ spec:
             matchLabels: { kubernetes.io/metadata.name: monitoring }
       ports: [{ port: 4318 }]
 ---
-# Model providers and the web, but no private or link-local address. Add a rule for a model inside your network.
+# The bucket, model providers and the web, but no private or link-local address.
+# Add a rule for a bucket or a model inside your network.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
   name: krill-internet
 spec:
   podSelector:
-    matchExpressions:
-      - { key: app, operator: In, values: [krill] }
-      - { key: service, operator: NotIn, values: [ingress] }
+    matchLabels: { app: krill }
   policyTypes: [Egress]
   egress:
     - to:

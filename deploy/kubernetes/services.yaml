@@ -1,4 +1,4 @@
-# The four services differ only in name and memory. The 90 s of grace cover krill.drain_timeout_sec and the hand-over.
+# Only the executors mount the workspace. The 90 s of grace cover krill.drain_timeout_sec and the hand-over.
 # autoscaling.yaml sets the number of all but ingress.
 apiVersion: v1
 kind: Service
@@ -63,7 +63,7 @@ spec:
             - { name: config, mountPath: /config, readOnly: true }
       volumes:
         - name: data
-          persistentVolumeClaim: { claimName: krill-data }
+          emptyDir: {}
         - name: config
           configMap: { name: krill-config }
 ---
@@ -120,7 +120,7 @@ spec:
             - { name: config, mountPath: /config, readOnly: true }
       volumes:
         - name: data
-          persistentVolumeClaim: { claimName: krill-data }
+          emptyDir: {}
         - name: config
           configMap: { name: krill-config }
 ---
@@ -146,6 +146,13 @@ spec:
         fsGroup: 1000
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
+      # A ReadWriteOnce volume is on one node, so the executors stay together. Remove this if yours is ReadWriteMany.
+      affinity:
+        podAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/hostname
+              labelSelector:
+                matchLabels: { app: krill, service: tool-executor }
       containers:
         - name: tool-executor
           image: krill
@@ -234,6 +241,6 @@ spec:
             - { name: config, mountPath: /config, readOnly: true }
       volumes:
         - name: data
-          persistentVolumeClaim: { claimName: krill-data }
+          emptyDir: {}
         - name: config
           configMap: { name: krill-config }

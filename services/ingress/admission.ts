@@ -17,6 +17,7 @@ import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Delivery, SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { BucketWaits } from "./bucket-waits.ts";
 import { EarlierRoutings } from "./earlier-routings.ts";
 import { EarlyStops } from "./early-stops.ts";
 import { Pressure, type PressureRuntime } from "./pressure.ts";
@@ -38,7 +39,7 @@ export function seenId({ channel, chat_id }: InboundContext, messageId: string):
 }
 
 /** These say "try again", so they leave the message's id free for that. */
-const PASSING_LIMITS = ["rate_limited", "overloaded"];
+const PASSING_LIMITS = ["rate_limited", "overloaded", "storage_unavailable"];
 
 /** A limit that a message met. It also holds for those of the same sender and session that were waiting behind it. */
 interface LimitMet {
@@ -61,6 +62,7 @@ export class Admission {
   readonly earlierRoutings: EarlierRoutings;
   readonly #pressure: Pressure;
   readonly #limiter: RateLimiter;
+  readonly #bucketWaits: BucketWaits;
   readonly #chats = new Map<string, Promise<Placed>>();
   #arrivals = 0;
 
@@ -71,6 +73,7 @@ export class Admission {
     this.earlyStops = new EarlyStops(runtime.redis);
     this.earlierRoutings = new EarlierRoutings(runtime);
     this.#pressure = new Pressure(runtime);
+    this.#bucketWaits = new BucketWaits(runtime.log, () => this.inHand);
     this.#limiter = new RateLimiter(runtime.redis);
   }
 
@@ -97,12 +100,13 @@ export class Admission {
       );
     }
 
-    const chat = `${arrival.channel}:${message.chat_id.toLowerCase()}`;
+    const chat = chatOf(arrival, message);
     const number = ++this.#arrivals;
     const admitted = (this.#chats.get(chat) ?? Promise.resolve<Placed>({})).then(({ limitMet }) =>
       this.#place(arrival, message, { limitMet: limitMet && number <= limitMet.arrivals ? limitMet : undefined }),
     );
     this.#chats.set(chat, admitted);
+    if (isStop(arrival, message)) void this.#bucketWaits.noteStop(chat, admitted);
     this.inHand++;
     try {
       await (await admitted).rest;
@@ -146,7 +150,9 @@ export class Admission {
     if (!stops) await this.#pressure.room(arrival.data.length);
 
     try {
-      const { origin, content, owner, guest } = await this.#address(context, message);
+      const { origin, content, owner, guest } = await this.#bucketWaits.retry(chatOf(arrival, message), () =>
+        this.#address(context, message),
+      );
       origin.trace = observation.trace;
       sender = origin;
       const actor = sessionToken(origin.route.sessionKey);
@@ -262,7 +268,10 @@ export class Admission {
     const command = parseCommand(content);
     await this.#checkLimits(message, arrival);
     const media: string[] = [];
-    for (const item of message.media ?? []) media.push(await this.#storeMedia(item, origin.context.channel));
+    for (const item of message.media ?? []) {
+      const store = (): Promise<string> => this.#storeMedia(item, origin.context.channel);
+      media.push(await this.#bucketWaits.retry(chatOf(arrival, message), store));
+    }
     return command
       ? { kind: "command", id, command, media, origin }
       : { kind: "message", id, source: "chat", content, media, origin };
@@ -325,6 +334,10 @@ export class Admission {
 
 function isStop({ channel }: Arrival, { content = "" }: InboundMessage): boolean {
   return channel !== SYSTEM_CHANNEL && CHANNEL_PATTERN.test(channel) && parseCommand(content)?.name === "stop";
+}
+
+function chatOf({ channel }: Arrival, { chat_id }: InboundMessage): string {
+  return `${channel}:${chat_id.toLowerCase()}`;
 }
 
 function readableSender(channel: string, fields: Record<string, unknown>): Sender | undefined {

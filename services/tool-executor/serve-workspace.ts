@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import { storeWorkspaceFile } from "#agent/tools";
 import { type Agent, listAgents, resolveAgent } from "#core/config";
 import { errorCode, errorText, KrillError, parseStored, RecentMap, sha256 } from "#core/protocol";
+import { writeEvenIfFull } from "#infra/redis";
 import { isInside } from "#infra/sandbox";
 import {
   type PromptVersions,
@@ -58,7 +59,7 @@ export async function serveWorkspace(
     const [shared, own] = [sharedFiles(services, agent, now), [versionOf(memory), memory] as const];
     for (const [version, files] of [shared, own]) {
       if (request.known.includes(version)) continue;
-      await redis.set(promptFilesKey(version), JSON.stringify(files), "EX", HANDED_OVER_SEC);
+      await writeEvenIfFull(redis, "SET", promptFilesKey(version), JSON.stringify(files), "EX", HANDED_OVER_SEC);
     }
     return { shared: shared[0], own: own[0] };
   };

@@ -23,6 +23,15 @@ describe("the Kubernetes manifests", () => {
     await expect(validate(broken)).rejects.toThrow(/containerPort/);
   });
 
+  it("keep sessions in a bucket, and give a lasting volume to the executors alone", () => {
+    const withClaims = ofKind("Deployment").filter(({ spec }) =>
+      spec.template.spec.volumes.some((volume) => volume.persistentVolumeClaim),
+    );
+    expect(withClaims.map(({ metadata }) => metadata.name)).toEqual(["krill-tool-executor"]);
+    expect(JSON.stringify(objects)).not.toContain("ReadWriteMany");
+    expect(ofKind("ConfigMap").find(({ data }) => data.KRILL_HOME).data.KRILL_STORAGE_URL).toMatch(/^s3:/);
+  });
+
   it("run each service with a config that loads, and with longer to stop than its drain takes", () => {
     const file = ofKind("ConfigMap").find(({ metadata }) => metadata.name === "krill-config").data["config.json"];
     const { config, warnings } = parseSettings(JSON.parse(file), { home: "/data" });

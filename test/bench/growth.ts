@@ -1,8 +1,9 @@
-// How Krill's cost grows with a turn's path, workers, turns in flight, stored sessions, history and shards, and what it costs idle.
+// How Krill's cost grows with a turn's path, storage, workers, turns in flight, stored sessions, history and shards, and what it costs idle.
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { sha256 } from "#core/protocol";
+import { startSeaweed } from "../support/seaweed.ts";
 import { type Model, measure, median, printTable, spread, warmUp } from "./harness.ts";
 import { startKrill } from "./systems.ts";
 import { cpuMs, memoryMb } from "./usage.ts";
@@ -62,6 +63,20 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
     };
     const paused = { sessions: 128, turns: 5, pauseMs: 1500 };
     await variants("Paths through a turn", rounds, systems, (_round, index) => (index >= 2 ? paused : LOAD));
+  },
+
+  /** SeaweedFS stands for somebody else's machines, so its own CPU is not counted. */
+  async storage(model, { rounds }) {
+    const seaweed = await startSeaweed();
+    const systems = {
+      "Local disk": await startKrill(model.url()),
+      S3: await startKrill(model.url(), { env: seaweed.env() }),
+    };
+    await variants("Where sessions and the prompt's files are", rounds, systems, () => ({
+      sessions: 128,
+      concurrency: 64,
+    }));
+    await seaweed.stop();
   },
 
   async workers(model) {

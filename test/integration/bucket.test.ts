@@ -44,7 +44,7 @@ describe("with no shared disk", () => {
       },
       config: {
         agents: { defaults: { max_parallel_turns: 1 } },
-        tools: { message: { media_enabled: true } },
+        tools: { exec: { enabled: true, allow_remote: true }, message: { media_enabled: true } },
         krill: { idle_evict_sec: 0.5 },
       },
     });
@@ -82,8 +82,18 @@ describe("with no shared disk", () => {
       expect.any(String),
       expect.stringContaining("access denied"),
     ]);
-    const { ref } = (await chat.shown(({ media }) => media?.length > 0)).media[0];
+    const ref = (await chat.shown(({ media }) => media?.length > 0)).media[0];
     expect(atob((await stack.control("media", { ref })).data)).toBe("All is well.");
+  });
+
+  it("keeps the bucket's key from commands", async () => {
+    const chat = stack.chat([
+      callsTool("exec", { action: "run", command: "printenv | grep -o ^AWS_[A-Z_]*" }),
+      says("Done."),
+    ]);
+    await chat.ask("Look.");
+    expect(chat.toolResults[0]).toContain("AWS_REGION");
+    expect(chat.toolResults[0]).not.toContain("AWS_SECRET_ACCESS_KEY");
   });
 
   it("loads a session from the bucket, by its alias too, and writes nothing to a worker's home", async () => {
@@ -120,14 +130,23 @@ describe("with no shared disk", () => {
     const stopped = cold.send("never mind");
     await stack.running("turn-worker")[0]?.logged("waiting to load a session");
     expect((await cold.ask("/stop")).content).toBe("Task stopped.");
-    expect((await cold.final(stopped)).error.code).toBe("aborted");
+    expect((await cold.final(stopped)).code).toBe("aborted");
     const waiting = cold.send("new");
     const coldState = await stateKey(cold);
     await until("the session to wait", async () => (await stack.redis.hget(coldState, "status")) === "waiting");
     expect((await warm.ask("two", { session_key: "desk:8" })).content).toBe("two");
     expect([cold.requests.length, await stack.redis.pttl(await stateKey(warm))]).toEqual([1, -1]);
 
+    const [patient, impatient] = [stack.chat(echo), stack.chat(echo)];
+    const withFile = patient.send("file", { media: [`data:image/png;base64,${PNG}`] });
+    const named = impatient.send("named", { session_key: hashedKey("named") });
+    await stack.running("ingress")[0]?.logged("a message waits for the bucket");
+    await impatient.ask("/stop");
+    expect((await impatient.final(named)).code).toBe("storage_unavailable");
+
     relay.mend();
+    await patient.final(withFile);
+    expect(JSON.stringify(patient.requests[0]?.messages)).toContain(PNG);
     await cold.final(waiting);
     expect(transcript(cold.requests[1])).toEqual(["user: old", "assistant: old", "user: new"]);
     await evicted(warm);

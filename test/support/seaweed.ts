@@ -6,7 +6,7 @@ import { existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "nod
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
 import aws4 from "aws4";
-import { tieToThisProcess } from "../../services/cli/brokers/index.ts";
+import { tieToThisProcess } from "../../services/cli/brokers/process-broker.ts";
 import { freePorts } from "./servers.ts";
 import { until } from "./wait.ts";
 

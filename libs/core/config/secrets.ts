@@ -125,11 +125,11 @@ export function collectSecrets(config: Config, security: Tree, reader: SecretRea
   const { KRILL_API_TOKEN, OPENAI_API_KEY, KRILL_KEY_PASSPHRASE, PICOCLAW_KEY_PASSPHRASE } = env;
   search({ KRILL_API_TOKEN, OPENAI_API_KEY, KRILL_KEY_PASSPHRASE, PICOCLAW_KEY_PASSPHRASE }, "");
   search([env.ANTHROPIC_API_KEY, env.GEMINI_API_KEY, env.AWS_BEARER_TOKEN_BEDROCK], "key");
-  // Unless a model is paid for with them, AWS's keys are there for the tools to use.
+  // Unless they pay for a model or open the archive, AWS's keys are there for the tools to use.
   const signs = config.model_list.some(
     ({ model, provider, api_keys }) => splitModel(model, provider).provider.name === "bedrock" && api_keys.length === 0,
   );
-  if (signs) search([env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN], "key");
+  if (signs || env.KRILL_STORAGE_URL?.trim()) search([env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN], "key");
   search([env.KRILL_REDIS_URL, env.KRILL_NATS_URL, env.OPENAI_BASE_URL], "");
   return [...new Set(found)].filter((secret) => Buffer.byteLength(secret) > 3 && !secret.startsWith("file://"));
 }

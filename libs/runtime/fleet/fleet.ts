@@ -78,7 +78,8 @@ export class Fleet {
       ...this.#self,
       seenAt: this.clock.now(),
       skewMs: this.clock.skewMs,
-      active: this.active(), bucket: this.bucket,
+      active: this.active(),
+      bucket: this.bucket,
     };
     await writeEvenIfFull(this.#redis, "HSET", MEMBERS, member.id, JSON.stringify(member));
   }

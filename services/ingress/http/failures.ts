@@ -28,7 +28,7 @@ const CODES_BY_STATUS: Record<number, string[]> = {
   413: ["body_too_large", "message_too_large", "media_too_large"],
   429: ["steering_queue_full", "rate_limited"],
   502: ["provider_error"],
-  503: ["unavailable", "overloaded", "closed"],
+  503: ["unavailable", "storage_unavailable", "overloaded", "closed"],
 };
 
 function statusOf(code: string): number {
