@@ -16,7 +16,7 @@ describe("under chaos", { timeout: 180_000 }, () => {
     const services = { "turn-worker": 2 };
     const run = await runChaos({ seed: 3, messages: 200, faults: 6, kinds: [...kinds], overlap: 0.5, services });
 
-    expect({ ...run.violations, needlessUnknowns: undefined }).toEqual({});
+    expect(run.violations).toEqual({});
     expect(run.figures).toMatchObject({ messages: 200, faults: 6, crashes: 0 });
     for (const figure of ["steeredTurns", "subTurnEffects", "approvals"])
       expect(run.figures[figure]).toBeGreaterThan(0);
@@ -85,6 +85,7 @@ describe("the checker", () => {
     ["unexpectedErrors", { finals: [first, error("internal_error")] }],
     ["unexpectedErrors", { finals: [first, error("context_overflow")] }],
     ["unexpectedErrors", { finals: [first, error("steering_queue_full")] }],
+    ["unexpectedErrors", { finals: [first, error("message_budget")] }],
     ["unexpectedErrors", { strangeResults: ["SubTurn failed: timed out"] }],
   ])("reports %s, and nothing else (%#)", (kind, change) => {
     expect(judge(change)).toEqual([kind]);

@@ -1,9 +1,9 @@
 // Judges a run from what an outsider can see. It shares no code with the product.
 
-/** What a person wrote. A `flood` may be refused for its number, and a `large` message for its size. */
+/** What a person wrote. Krill may refuse a `flood` for its number and a `large` message for its size, and must stop a `runaway`. */
 export interface Sent {
   id: string;
-  kind: "plain" | "large" | "flood" | "command";
+  kind: "plain" | "large" | "flood" | "runaway" | "command";
 }
 
 /** What one request of a root turn showed the model. */
@@ -109,6 +109,7 @@ export function checkChat(evidence: Evidence, absences: Absence[]) {
     // Losing several workers on one step ends a turn by design.
     code === "worker_lost" ||
     (code === "context_overflow" && has("large", in_reply_to)) ||
+    (code === "message_budget" && sent.some(({ kind }) => kind === "runaway")) ||
     (code === "steering_queue_full" && has("flood", in_reply_to));
 
   // An executor that is lost before the effect is written leaves no pid, so then any executor counts.

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { KrillProcess, ServiceName } from "../support/processes.ts";
 import type { Stack } from "../support/stack.ts";
 import { MOST_OVERTAKING } from "./checker.ts";
+import type { Network } from "./hosts.ts";
 import type { Load } from "./load.ts";
 import type { BrokerProxy } from "./proxy.ts";
 import type { Dice } from "./random.ts";
@@ -15,13 +16,14 @@ const FLOOD_BURST = 200;
 const ACCEPTED_AT_ONCE = 11;
 
 type BrokerName = "redis" | "nats";
-export type Target = ServiceName | BrokerName;
+export type Target = ServiceName | BrokerName | "storage";
 
 export interface Scene {
   stack: Stack;
   load: Load;
   roll: Dice;
   proxies: Record<BrokerName, BrokerProxy>;
+  network?: Network;
 }
 
 export interface FaultType {
@@ -29,11 +31,12 @@ export interface FaultType {
   targets: readonly Target[];
   /** It takes so long, or costs so much, that only one round of faults in several has it. */
   rare?: true;
+  needsHosts?: true;
   strike(scene: Scene): Promise<unknown>;
 }
 
 /** While `during` lasts, the checker accepts that the tools of `victim` end with an unknown outcome. */
-export async function absent({ record }: Load, victim: KrillProcess, during: () => Promise<unknown>) {
+async function absent({ record }: Load, victim: KrillProcess, during: () => Promise<unknown>) {
   const absence = { pid: victim.child.pid as number, from: Date.now(), to: Number.POSITIVE_INFINITY };
   if (victim.name === "tool-executor") record.absences.push(absence);
   await during();
@@ -87,6 +90,32 @@ const wrongClock = (name: ServiceName): FaultType => ({
   },
 });
 
+/** Cuts one host off from a server. The others still reach it. */
+const partition = (target: Target, variable: string): FaultType => ({
+  targets: [target],
+  needsHosts: true,
+  async strike({ stack, roll, network }) {
+    const urls = [stack.env[variable] as string];
+    await network?.partition([roll.pick(network.hosts)], urls, () => sleep(roll.between(500, 4 * LOCK_MS)));
+  },
+});
+
+/** To the others, a host that reaches nothing is no different from one that is frozen. */
+async function isolateHost({ stack, load, roll, network }: Scene) {
+  if (!network) return;
+  const host = roll.pick(network.hosts);
+  const { KRILL_REDIS_URL, KRILL_NATS_URL, AWS_ENDPOINT_URL } = stack.env;
+  const urls = [KRILL_REDIS_URL, KRILL_NATS_URL, AWS_ENDPOINT_URL, stack.model.url] as string[];
+  await absent(load, network.servicesOn(host)[0], () =>
+    network.partition([host], urls, () => sleep(roll.between(LOCK_MS, 4 * LOCK_MS))),
+  );
+}
+
+async function loseStorage({ stack, roll, network }: Scene) {
+  const urls = [stack.env.AWS_ENDPOINT_URL as string];
+  await network?.partition(network.hosts, urls, () => sleep(roll.between(LOCK_MS, 6 * LOCK_MS)));
+}
+
 /** Leaves Redis nearly full, or more than full. */
 async function fillMemory({ stack: { redis }, roll }: Scene) {
   const used = Number(/used_memory:(\d+)/.exec(await redis.info("memory"))?.[1]);
@@ -134,7 +163,7 @@ async function flood({ load }: Scene) {
 /** One message whose model would start background jobs for ever. */
 async function runaway({ load }: Scene) {
   const id = `${load.newChat("runaway")}:1`;
-  await load.send(id, `say ${id} retry`, "plain");
+  await load.send(id, `say ${id} retry`, "runaway");
 }
 
 export const FAULTS = {
@@ -161,6 +190,11 @@ export const FAULTS = {
   // No other fault may be the reason why the other chat waits.
   flood: { targets: ["ingress", "turn-worker", "redis", "nats"], rare: true, strike: flood },
   runaway: { targets: [], rare: true, strike: runaway },
+  "partition-redis": partition("redis", "KRILL_REDIS_URL"),
+  "partition-nats": partition("nats", "KRILL_NATS_URL"),
+  "partition-storage": partition("storage", "AWS_ENDPOINT_URL"),
+  "isolate-host": { targets: ["redis", "nats", "storage", "tool-executor"], needsHosts: true, strike: isolateHost },
+  "storage-outage": { targets: ["storage"], needsHosts: true, rare: true, strike: loseStorage },
 } satisfies Record<string, FaultType>;
 
 export type FaultKind = keyof typeof FAULTS;

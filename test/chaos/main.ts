@@ -1,9 +1,11 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import { fileURLToPath } from "node:url";
 import { Command, InvalidArgumentError, Option } from "commander";
 import findBrokers from "../support/global-setup.ts";
 import { runChaos } from "./chaos.ts";
 import { FAULTS } from "./faults.ts";
+import { enterOwnNetwork } from "./hosts.ts";
 import { buildMutant, MUTANTS } from "./mutants.ts";
 
 function count(text: string) {
@@ -26,14 +28,16 @@ const { mutant, build, ...options } = new Command("npm run chaos --")
   .addOption(new Option("--kinds <kind...>", "only these faults").choices(Object.keys(FAULTS)))
   .addOption(new Option("--mutant <name>", "run a build that lacks a safeguard").choices(Object.keys(MUTANTS)))
   .addOption(new Option("--build <folder>", "run another checkout's build").argParser(commandIn).conflicts("mutant"))
+  .option("--hosts", "put the services in network namespaces and homes of their own, on S3, with partitions")
   .option("--logs <file>", "add the services' logs to this file")
   .parse()
   .opts<any>();
 
 const say = (line: string) => console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
 
-say(`seed ${options.seed}`);
 await findBrokers();
+if (options.hosts) enterOwnNetwork(fileURLToPath(import.meta.url));
+say(`seed ${options.seed}`);
 const mutated = mutant && buildMutant(mutant);
 const { violations, figures } = await runChaos({
   ...options,

@@ -135,7 +135,8 @@ function figuresOf({ record, sent, approvals }: Load) {
     kind: Kind,
     test: (item: Evidence[Kind][number]) => unknown = () => true,
   ) => record.total((evidence) => evidence[kind].filter(test).length);
-  const refusals = count("finals", ({ code }) => code === "steering_queue_full" || code === "context_overflow");
+  const limits = ["steering_queue_full", "context_overflow", "message_budget"];
+  const refusals = count("finals", ({ code = "" }) => limits.includes(code));
   return {
     messages: sent,
     largeMessages: count("sent", ({ kind }) => kind === "large"),

@@ -26,9 +26,16 @@ export class KrillProcess {
   stdout = "";
   stderr = "";
 
-  constructor(args: string[], env: Env, bin = BIN) {
+  /** `through` is a command that runs it, such as `nsenter`. */
+  constructor(
+    args: string[],
+    env: Env,
+    bin = BIN,
+    readonly through: string[] = [],
+  ) {
     this.name = args[0] ?? "";
-    this.child = spawn(process.execPath, [bin, ...args], { env });
+    const [program, ...rest] = [...through, process.execPath, bin, ...args];
+    this.child = spawn(program as string, rest, { env });
     tieToThisProcess(this.child);
     this.exited = once(this.child, "close").then(([code]) => code);
     this.child.stderr?.on("data", (chunk) => {

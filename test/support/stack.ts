@@ -56,6 +56,8 @@ export class Stack {
   model!: ScriptedModel;
   nats!: Awaited<ReturnType<typeof connectNats>>;
   redis!: RedisClient;
+  /** Chooses where a service starts. Default: here. */
+  place?: (name: ServiceName) => { through: string[]; env: Env };
 
   constructor(readonly options: StackOptions) {}
 
@@ -169,7 +171,9 @@ export class Stack {
 
   /** Starts a service without waiting for it. */
   launch(name: ServiceName, { args = [] as string[], env = {} as Env } = {}) {
-    const service = new KrillProcess([name, ...args], { ...this.env, ...env }, this.options.bin);
+    const place = this.place?.(name);
+    const variables = { ...this.env, ...place?.env, ...env };
+    const service = new KrillProcess([name, ...args], variables, this.options.bin, place?.through);
     this.processes.push(service);
     return service;
   }

@@ -8,7 +8,7 @@ import { natsCluster, redisCluster, redisSentinels } from "./layouts.ts";
 
 async function expectNoHarm(urls: object, fault: Fault, krill = {}) {
   const { violations, figures } = await runTrial({ seed: 1, messages: 90, urls, faults: [fault], krill });
-  expect({ ...violations, needlessUnknowns: undefined }).toEqual({});
+  expect(violations).toEqual({});
   expect(figures).toMatchObject({ messages: 90, faults: 1, errorReplies: 0, crashes: 0 });
 }
 
