@@ -74,7 +74,7 @@ export function planFollower(seed: number, record: RunRecord): Responder {
     };
 
     const orders = texts("user").flatMap((text) => [...text.matchAll(ORDERS)]);
-    if (!tools?.length && orders.length === 0) {
+    if (!tools?.length) {
       return says(
         `covers ${[
           ...new Set(
