@@ -43,6 +43,15 @@ it("leaves out oversized messages, and notes that", async () => {
   expect(outcome).toMatchObject({ omittedOversized: true, summary: expect.stringContaining("too large") });
 });
 
+it.each([
+  ["[Note: some messages were too large and are omitted from this summary.]", "too large"],
+  ["[Note: the oldest messages are omitted from this summary.]", "oldest messages"],
+  ["[Emergency compression dropped 6 oldest messages due to context limit]", "oldest messages"],
+])("goes on saying what an earlier summary lacked: %s", async (note, words) => {
+  const { outcome } = await run({ history: chat(9), summary: `Her name is Ann.\n${note}` });
+  expect(outcome?.summary.split("\n")).toEqual(["summary 1", expect.stringContaining(words)]);
+});
+
 it("keeps every prompt and the summary inside the window, however long the history and the answers", async () => {
   const { prompts, outcome } = await run({ history: chat(100_000), summary: "старое ".repeat(3000) }, () =>
     "y".repeat(50_000),

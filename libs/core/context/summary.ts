@@ -3,7 +3,7 @@ import type { Config } from "#core/config";
 import { type ChatMessage, cutBytes } from "#core/protocol";
 import { stampedText } from "./stamp.ts";
 import { CHARS_PER_TOKEN, sum } from "./tokens.ts";
-import { safeBoundary } from "./turns.ts";
+import { COMPRESSION_NOTE, safeBoundary } from "./turns.ts";
 
 export interface SummaryTrigger {
   /** How many messages the history has. */
@@ -72,7 +72,11 @@ export async function summarize(request: SummaryRequest): Promise<Summary | unde
   try {
     const earlier = request.summary.replace(NOTES, "").trim();
     const text = await condense(earlier, batches, { room, longest, ask });
-    const notes = [omittedOversized && OVERSIZED_NOTE, skipped > 0 && SKIPPED_NOTE];
+    // What an earlier summary lacked is still missing, and the model cannot be relied on to say so.
+    const notes = [
+      (omittedOversized || request.summary.includes(OVERSIZED_NOTE)) && OVERSIZED_NOTE,
+      (skipped > 0 || request.summary.includes(SKIPPED_NOTE) || COMPRESSION_NOTE.test(request.summary)) && SKIPPED_NOTE,
+    ];
     return { summary: [text, ...notes].filter(Boolean).join("\n"), cut, omittedOversized };
   } catch {
     return undefined;

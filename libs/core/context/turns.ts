@@ -41,11 +41,11 @@ export function planCompression(
   return drop > 0 ? { drop } : undefined;
 }
 
-const LAST_NOTE = /\[Emergency compression dropped (\d+) oldest messages due to context limit\]$/;
+export const COMPRESSION_NOTE = /\[Emergency compression dropped (\d+) oldest messages due to context limit\]$/;
 
 /** The summary after a compression. Consecutive notes add up into one. */
 export function compressionNote(summary: string, dropped: number): string {
-  const total = dropped + Number(LAST_NOTE.exec(summary)?.[1] ?? 0);
+  const total = dropped + Number(COMPRESSION_NOTE.exec(summary)?.[1] ?? 0);
   const note = `[Emergency compression dropped ${total} oldest messages due to context limit]`;
-  return [summary.replace(LAST_NOTE, "").trimEnd(), note].filter(Boolean).join("\n\n");
+  return [summary.replace(COMPRESSION_NOTE, "").trimEnd(), note].filter(Boolean).join("\n\n");
 }
