@@ -192,10 +192,12 @@ it("a worker whose clock is fast fires no timer early, and doctor names it", asy
     async () => Number(await stack.redis.hget(`krill:q:{chores}:chores:${timer}`, "ats")) > 1,
   );
   const { stdout } = await stack.run(["doctor", "--no-model"]);
-  await fast.stop();
   model.open();
 
   await chat.final("m1");
+  // The fast worker holds the timer nearly all the time, so the SubTurn's end cannot remove it.
+  await expect.poll(() => stack.redis.exists(`krill:q:{chores}:chores:${timer}`)).toBe(0);
+  await fast.stop();
   expect(chat.toolResults).toEqual([expect.stringContaining("Dug.")]);
   expect(stdout).toMatch(/clock of turn-worker .* 360 s ahead/);
 });

@@ -116,13 +116,16 @@ async function setTimer(
     delay,
     timestamp: Math.min(clock.now(), Date.now()),
   });
-  const state = parseState((await runtime.store.inspect(post.to))?.stateJson);
-  if (!awaitsTimer(state, post.letter)) await clearTimer(runtime, timer);
+  if (!(await isAwaited(runtime, post))) await clearTimer(runtime, timer);
+}
+
+async function isAwaited({ store }: Pick<Runtime, "store">, post: Post): Promise<boolean> {
+  return awaitsTimer(parseState((await store.inspect(post.to))?.stateJson), post.letter);
 }
 
 /** BullMQ hands out a delayed job by the clock of whoever fetches it, so a fast clock gets timers early. */
 export async function fireTimer(
-  runtime: Pick<Runtime, "mailboxes" | "fleet">,
+  runtime: Pick<Runtime, "mailboxes" | "fleet" | "store">,
   { post, due = 0 }: Extract<BackgroundJob, { kind: "timer" }>,
   { freeSlot, postpone }: Pick<HeldJob<unknown>, "freeSlot" | "postpone">,
 ): Promise<void> {
@@ -131,8 +134,9 @@ export async function fireTimer(
     freeSlot();
     await sleep(Math.min(early, EARLY_HOLD_MS));
   }
-  if (early > EARLY_HOLD_MS) postpone(Math.min(due, Date.now() + early - EARLY_HOLD_MS));
-  else await deliverPost(runtime, post);
+  if (early <= EARLY_HOLD_MS) return deliverPost(runtime, post);
+  // A job that is held cannot be removed, so the timer may have been cleared in vain.
+  if (await isAwaited(runtime, post)) postpone(Math.min(due, Date.now() + early - EARLY_HOLD_MS));
 }
 
 function clearTimer({ queues }: Pick<Runtime, "queues">, timer: string): Promise<void> {
