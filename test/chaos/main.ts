@@ -44,6 +44,7 @@ const { violations, figures } = await runChaos({
   bin: mutated?.bin ?? build,
   large: true,
   faultsAtOnce: 2,
+  patienceMs: 120_000,
   onFault: (kind, number, { sent }) => say(`fault ${number}/${options.faults} at message ${sent}: ${kind}`),
   onViolation: (kind, text) => say(`VIOLATION ${kind} ${text}`),
 }).finally(() => mutated?.remove());
