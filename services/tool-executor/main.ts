@@ -1,3 +1,4 @@
+import { BackgroundJobs } from "#agent/tools";
 import { QUEUES } from "#infra/redis";
 import { listFlags, Reloadable, runService } from "#runtime/process";
 import { CallJob, runCall } from "./run-call.ts";
@@ -9,7 +10,8 @@ await runService({
   async start(runtime) {
     listFlags();
     const { settings, fleet } = runtime;
-    const toolServices = await Reloadable.open(settings, (current) => openToolServices(runtime, current));
+    const jobs = new BackgroundJobs(runtime);
+    const toolServices = await Reloadable.open(settings, (current) => openToolServices(runtime, current, jobs));
 
     const calls = runtime.consumer(CallJob, settings.current.config.krill.max_parallel_tools, async (job) => {
       await settings.steady;
@@ -23,6 +25,7 @@ await runService({
       async close() {
         await calls.close();
         await workspace?.close();
+        await jobs.close();
         await toolServices.close();
       },
     };

@@ -1,5 +1,5 @@
 import { mkdir } from "node:fs/promises";
-import { Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
+import { type BackgroundJobs, Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
 import { agentFault, listAgents, resolveAgent, type Settings } from "#core/config";
 import { WorkspaceFiles } from "#core/context";
 import { errorText, sessionToken, toolError } from "#core/protocol";
@@ -25,6 +25,7 @@ export interface ToolServices {
 export async function openToolServices(
   runtime: Pick<Runtime, "log" | "redis" | "nudges">,
   settings: Settings,
+  jobs: BackgroundJobs,
 ): Promise<ToolServices> {
   const { log } = runtime;
   for (const { workspace } of listAgents(settings.config)) await mkdir(workspace, { recursive: true });
@@ -33,7 +34,7 @@ export async function openToolServices(
     publishCatalog(runtime, { tools: toolbox.catalog(), mcpServers: toolbox.mcpServers() }, { overwrite });
   const onChange = (): void => void announce(true).catch(() => {});
   const [media, bucket] = [new MediaStore(settings), bucketOf(settings)];
-  const toolbox = await Toolbox.open({ settings, launcher, media, log, onChange });
+  const toolbox = await Toolbox.open({ settings, launcher, media, log, jobs, onChange });
 
   await retryTransient(log, "publish the tool catalogue", () => announce(true));
   // Puts it back if Redis has lost it.

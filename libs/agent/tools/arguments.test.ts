@@ -56,12 +56,44 @@ it("follows $ref and anyOf, and checks bounds", async () => {
   };
   expect(await checkArguments("t", schema, { size: 1, id: null })).toBeUndefined();
   expect(await checkArguments("t", schema, { size: 0 })).toContain('property "size": must be >= 1');
-  expect(await checkArguments("t", schema, { id: 1 })).toContain('property "id": must match a schema in anyOf');
+  expect(await checkArguments("t", schema, { id: true })).toContain('property "id": must match a schema in anyOf');
 });
 
 it("leaves a pattern to the tool", async () => {
   const schema = { properties: { a: { type: "string", pattern: "^(a+)+$" } } };
   expect(await checkArguments("t", schema, { a: `${"a".repeat(64)}!` })).toBeUndefined();
+});
+
+it.each([
+  [{ type: "integer" }, "100", 100],
+  [{ type: "number" }, " -1.5 ", -1.5],
+  [{ type: "boolean" }, "True", true],
+  [{ type: "string" }, 42, "42"],
+  [{ enum: ["run", "list"] }, "Run", "run"],
+  [{ type: "array", items: { type: "integer" } }, '["1", 2]', [1, 2]],
+  [{ type: "object" }, '{"a": 1}', { a: 1 }],
+  [{ anyOf: [{ type: "integer" }, { type: "null" }] }, "7", 7],
+  [{ type: ["integer", "null"] }, null, null],
+  [{ type: "integer" }, "", undefined],
+  // These could mean several things, or are right as they are.
+  [{ type: ["string", "integer"] }, "7", "7"],
+  [{ type: "string" }, "", ""],
+  [{ type: "string" }, 1.1, 1.1],
+  [{ type: "integer" }, "1,000", "1,000"],
+  [{ type: "integer" }, "007", "007"],
+  [{ type: "integer" }, "12345678901234567890", "12345678901234567890"],
+  [{ type: "boolean" }, "yes", "yes"],
+  [{ type: "array" }, '["a", "b', '["a", "b'],
+  [{ enum: ["m", "M", "h"] }, " m", " m"],
+])("for %j takes %j as %j", (a, given, taken) => {
+  expect(tidy({ a: given }, { $defs: { a }, properties: { a: { $ref: "#/$defs/a" } } })).toEqual({ a: taken });
+});
+
+it("takes the names that the branches of a schema bring in", async () => {
+  const by = (name: string) => ({ properties: { [name]: { type: "string" } }, required: [name] });
+  const schema = { type: "object", properties: {}, oneOf: [by("order"), by("email")] };
+  expect(await checkArguments("t", schema, { email: "a" })).toBeUndefined();
+  expect(await checkArguments("t", schema, {})).toContain("oneOf");
 });
 
 it("reads a spelled-out boolean and drops an optional null, at any depth", () => {

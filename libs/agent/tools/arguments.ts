@@ -1,6 +1,6 @@
 // Checks a call's arguments against its JSON Schema. ajv does the checking; this file adds what models need around it.
 import type { ErrorObject, ValidateFunction } from "ajv";
-import { isObject, keyPath } from "#core/protocol";
+import { isObject, keyPath, parseJson, plainSchema, type Schema } from "#core/protocol";
 
 const validators = new WeakMap<object, Promise<ValidateFunction>>();
 
@@ -22,20 +22,60 @@ export function invalidArguments(name: string, detail: string): string {
   return `invalid arguments for tool "${name}": ${detail}`;
 }
 
-/** Undoes two habits of models: `null` for an optional argument that they mean to leave out, and `"true"` for true. */
-export function tidy(value: unknown, schema: unknown): unknown {
-  const { type, items, properties, required } = Object(schema);
-  if (type === "boolean" && (value === "true" || value === "false")) return value === "true";
-  if (Array.isArray(value)) return value.map((item) => tidy(item, items));
-  if (!isObject(value) || !isObject(properties)) return value;
+/**
+ * Undoes the habits of models that have one meaning: `null` or "" for an optional argument that they mean to leave out,
+ * a number, a boolean, a list or an object in quotes, a number for a string, and a choice in the wrong case.
+ */
+export function tidy(value: unknown, parameters: object): unknown {
+  return tidyValue(value, plainSchema(parameters));
+}
+
+function tidyValue(given: unknown, schema: Schema = {}): unknown {
+  const options = optionsOf(schema);
+  const value = options.some((option) => fits(given, option))
+    ? given
+    : (readings(given, options).find((reading) => options.some((option) => fits(reading, option))) ?? given);
+  const [only, other] = options.filter((option) => fits(value, option));
+  if (!only || other) return value;
+  if (Array.isArray(value)) return value.map((item) => tidyValue(item, only.items));
+  const { properties, required = [] } = only;
+  if (!isObject(value) || !properties) return value;
 
   const entries = Object.entries(value).flatMap(([key, inner]) => {
     // A model may name an argument `constructor`, which every object inherits.
-    const property = Object.hasOwn(properties, key) ? properties[key] : {};
-    const omitted = inner === null && ![required].flat().includes(key) && !JSON.stringify(property).includes('"null"');
-    return omitted ? [] : [[key, tidy(inner, property)]];
+    const property = Object.hasOwn(properties, key) ? properties[key] : undefined;
+    const blank =
+      inner === null
+        ? !property?.nullable
+        : inner === "" && !optionsOf(property ?? {}).some((option) => fits("", option));
+    return blank && !required.includes(key) ? [] : [[key, tidyValue(inner, property)]];
   });
   return Object.fromEntries(entries);
+}
+
+const optionsOf = (schema: Schema): Schema[] => schema.anyOf?.flatMap(optionsOf) ?? [schema];
+
+function fits(value: unknown, { type, enum: choices }: Schema): boolean {
+  if (choices) return choices.includes(value);
+  if (type === "integer") return Number.isInteger(value);
+  return !type || type === (Array.isArray(value) ? "array" : value === null ? "null" : typeof value);
+}
+
+/** What else the model may have meant by a value. */
+function readings(value: unknown, options: Schema[]): unknown[] {
+  // A fraction or a long id may have lost digits when it was parsed.
+  if (Number.isSafeInteger(value)) return [String(value)];
+  if (typeof value !== "string") return [];
+  const word = value.trim().toLowerCase();
+  const choices = options
+    .flatMap((option) => option.enum ?? [])
+    .filter((choice) => String(choice).toLowerCase() === word);
+  const parsed = parseJson(/^(true|false)$/.test(word) ? word : value);
+  const exact = typeof parsed !== "number" || Math.abs(parsed) <= Number.MAX_SAFE_INTEGER;
+  return [
+    ...(choices.length === 1 ? choices : []),
+    ...(exact && typeof parsed !== "string" ? [parsed ?? undefined] : []),
+  ];
 }
 
 async function compile(parameters: object): Promise<ValidateFunction> {
@@ -51,6 +91,9 @@ function closed(schema: unknown): unknown {
   if (!isObject(schema)) return schema;
   const { properties, items } = schema;
   if (!isObject(properties)) return items ? { ...schema, items: closed(items) } : schema;
+  // These bring in names that `properties` does not list.
+  if (["oneOf", "anyOf", "allOf", "$ref", "if", "dependentSchemas", "dependencies"].some((key) => key in schema))
+    return schema;
   const entries = Object.entries(properties).map(([key, property]) => [key, closed(property)]);
   return { additionalProperties: false, ...schema, properties: Object.fromEntries(entries) };
 }

@@ -4,6 +4,7 @@ import type { MediaStore } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import { toolFrom } from "./declared.ts";
 import { execTool } from "./exec/exec.ts";
+import type { BackgroundJobs } from "./exec/jobs.ts";
 import { mediaTools } from "./files/media.ts";
 import type { PathPolicy } from "./files/policy.ts";
 import { listDir, readFileByBytes, readFileByLines } from "./files/read.ts";
@@ -20,10 +21,14 @@ export interface ToolDependencies {
   log: Logger;
   policy: PathPolicy;
   secrets: SecretFilter;
+  /** Only an executor has them. */
+  jobs?: BackgroundJobs;
 }
 
 /** The built-in tools that the config has not switched off. */
-export function builtinTools({ settings: { config }, launcher, media, policy, secrets }: ToolDependencies): Tool[] {
+export function builtinTools(dependencies: ToolDependencies): Tool[] {
+  const { media, policy, secrets } = dependencies;
+  const { config } = dependencies.settings;
   const { read_file, web } = config.tools;
   const readFile = read_file.mode === "lines" ? readFileByLines : readFileByBytes;
   const switches: Record<string, unknown> = config.tools;
@@ -32,7 +37,7 @@ export function builtinTools({ settings: { config }, launcher, media, policy, se
     listDir(policy),
     ...writeTools(policy),
     ...mediaTools(policy, media),
-    execTool(config, launcher, policy, secrets),
+    execTool(dependencies),
     webFetchTool(web, secrets),
   ]
     .filter(({ name }) => Object(switches[name]).enabled)

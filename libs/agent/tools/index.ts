@@ -1,5 +1,7 @@
 export { defineTool, type RunContext, type ToolDeclaration } from "./api.ts";
-export { checkArguments } from "./arguments.ts";
+export { checkArguments, tidy } from "./arguments.ts";
+export { killSessionJobs } from "./exec/job-store.ts";
+export { BackgroundJobs } from "./exec/jobs.ts";
 export { builtinSpecs, storeWorkspaceFile } from "./for-turns.ts";
 export { McpServerStatus, type Tool, type ToolContext, type ToolOutcome, ToolSpec } from "./tool.ts";
 export { Toolbox } from "./toolbox.ts";

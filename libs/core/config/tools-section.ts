@@ -100,6 +100,7 @@ export const ToolsSection = z.object({
     enable_deny_patterns: flag(true, "Refuse commands that look dangerous."),
     allow_remote: flag(true, "False limits exec to the channels cli, system and subagent."),
     timeout_seconds: amount(60, "Run time of one command. 0: no limit.", 0),
+    max_background_jobs: count(8, "Background jobs that one session may run at once. 0: none.", 0),
     custom_deny_patterns: patterns("More commands to refuse."),
     custom_allow_patterns: patterns("Commands exempt from the deny patterns."),
   }).prefault({}),

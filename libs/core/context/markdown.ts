@@ -72,17 +72,19 @@ export function parseAgentFile(text: string): AgentFile {
   }
 }
 
-function isSkillName(name: string | undefined): name is string {
-  return name !== undefined && name.length <= 64 && /^[a-z0-9]+(-[a-z0-9]+)*$/i.test(name);
+/** One word, since a person types it after /use: "Trip Planner" becomes "Trip-Planner". Empty if nothing is left. */
+export function skillName(text: string): string {
+  return cutCodePoints(text.match(/[\p{L}\p{N}][\p{L}\p{M}\p{N}_.+]*/gu)?.join("-") ?? "", 64);
 }
 
 export function parseSkillFile(text: string, path: string): SkillFile {
   const { head, body } = splitFrontMatter(text);
   const fields = skillFields(head);
-  const declared = word(fields.name);
-  const title = /^# +(.+)/m.exec(body)?.[1]?.trim();
-  const name = (declared ? [declared] : [title, basename(dirname(path))]).find(isSkillName);
-  if (!name) throw new Error("a skill's name must be up to 64 letters and digits, with single hyphens between them");
+  const title = /^# +(.+)/m.exec(body)?.[1]?.trim() ?? "";
+  const folder = basename(dirname(path));
+  // A title is a name only if it is written as one.
+  const name =
+    skillName(word(fields.name) ?? (/^[a-z0-9-]{1,64}$/i.test(title) ? title : "")) || skillName(folder) || folder;
 
   const paragraphs = body.replace(/^#.*/gm, "").split(/\n\s*\n/);
   const description = word(fields.description) ?? paragraphs.find((paragraph) => paragraph.trim()) ?? "";

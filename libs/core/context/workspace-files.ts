@@ -1,9 +1,9 @@
-import { resolve } from "node:path";
 import type { Logger } from "pino";
-import { type Agent, type Config, readVariable, type Settings } from "#core/config";
+import type { Agent, Config, Settings } from "#core/config";
 import { FileCache } from "./file-cache.ts";
-import { type AgentFile, type AgentProfile, parseAgentFile, parseSkillFile } from "./markdown.ts";
+import { type AgentFile, type AgentProfile, parseAgentFile, parseSkillFile, skillName } from "./markdown.ts";
 import type { Excerpt, Skill } from "./prompt.ts";
+import { skillRoots } from "./skill-roots.ts";
 import { localDate } from "./stamp.ts";
 
 const DAYS_OF_NOTES = 3;
@@ -30,16 +30,13 @@ export interface WorkspaceSource {
 /** Reads workspaces from this disk. */
 export class WorkspaceFiles implements WorkspaceSource {
   readonly #config: Config;
-  readonly #sharedSkills: [Skill["source"], string][];
+  readonly #home: string;
   readonly #files: FileCache;
   readonly #log: Logger;
 
   constructor({ config, home, secretFiles }: Settings, log: Logger) {
     this.#config = config;
-    this.#sharedSkills = [
-      ["global", resolve(home, "skills")],
-      ["builtin", resolve(readVariable(process.env, "BUILTIN_SKILLS")?.value ?? "skills")],
-    ];
+    this.#home = home;
     this.#files = new FileCache(secretFiles, log);
     this.#log = log;
   }
@@ -99,7 +96,7 @@ export class WorkspaceFiles implements WorkspaceSource {
     if (mode === "off" || !this.#config.tools.skills.enabled) return [];
 
     const found = new Map<string, Skill & { body: string }>();
-    for (const [source, root] of [["workspace", `${workspace}/skills`] as const, ...this.#sharedSkills]) {
+    for (const [source, root] of skillRoots(this.#home, workspace)) {
       for (const folder of this.#files.folder(root)) {
         const location = `${root}/${folder}/SKILL.md`;
         const file = this.#files.file(location, (text) => parseSkillFile(text, location));
@@ -112,5 +109,5 @@ export class WorkspaceFiles implements WorkspaceSource {
 }
 
 export function named(names: string[]): (skill: Skill) => boolean {
-  return (skill) => names.some((name) => name.trim().toLowerCase() === skill.name.toLowerCase());
+  return (skill) => names.some((name) => skillName(name).toLowerCase() === skill.name.toLowerCase());
 }

@@ -125,13 +125,14 @@ describe("skills", () => {
     "skills/a/SKILL.md": '---\n{"name": "json", "description": "From JSON."}\n---',
     "skills/b/SKILL.md": "---\nname: loose\ndescription: Use when: ever\n---",
     "skills/c/SKILL.md": "# Not A Name\n\nFirst\nparagraph.\n\nSecond.",
-    "skills/d/SKILL.md": "---\nname: two--hyphens\n---",
+    "skills/d/SKILL.md": "---\nname: Trip Planner (für dich)\n---",
+    "skills/旅行/SKILL.md": "---\nname: '?'\n---",
     "skills/stray.txt": "",
     "../skills/c/SKILL.md": "Shadowed.",
     "../skills/e/SKILL.md": "Shared.",
   };
 
-  it("come from the workspace before the home, and a bad one costs only itself", () => {
+  it("come from the workspace before the home, under any name", () => {
     expect(
       setUp(files)
         .skills()
@@ -140,6 +141,8 @@ describe("skills", () => {
       ["json", "From JSON.", "workspace"],
       ["loose", "Use when: ever", "workspace"],
       ["c", "First paragraph.", "workspace"],
+      ["Trip-Planner-für-dich", "", "workspace"],
+      ["旅行", "", "workspace"],
       ["e", "Shared.", "global"],
     ]);
   });

@@ -7,6 +7,7 @@ export * from "./inbound.ts";
 export * from "./json.ts";
 export * from "./outbound.ts";
 export * from "./recent-map.ts";
+export * from "./schema.ts";
 export * from "./session-key.ts";
 export * from "./stored.ts";
 export * from "./subjects.ts";

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import type { RedisClient } from "./redis.ts";
 
-type Argument = string | number;
+type Argument = string | number | Buffer;
 export type Script<Result> = (keys: string[], args: Argument[]) => Promise<Result>;
 
 const ALLOW_WHEN_FULL = "#!lua flags=allow-oom";

@@ -1,3 +1,4 @@
+export { Capture, type Captured, NO_OUTPUT } from "./capture.ts";
 export type { Child, Exit } from "./child.ts";
 export { Launcher, type RunResult } from "./launcher.ts";
 export { isInside, privatePaths, resolveLinks, toolRoot } from "./paths.ts";

@@ -1,7 +1,7 @@
-import type { Readable } from "node:stream";
 import type { Env, Settings } from "#core/config";
 import { timerMs } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
+import { Capture, type Captured } from "./capture.ts";
 import { bwrapRefused, checkSettings, layoutWarnings } from "./checks.ts";
 import { type Child, type Exit, failedChild, startChild, startFailure } from "./child.ts";
 import { withoutSecrets } from "./environment.ts";
@@ -15,6 +15,8 @@ export interface RunResult extends Omit<Exit, "error"> {
   timedOut: boolean;
   /** Output beyond `maxOutputBytes`. */
   droppedBytes: number;
+  /** The same, with the ends that `endBytes` asked for. */
+  captured: { stdout: Captured; stderr: Captured };
 }
 
 /** The one way that Krill starts a child: without its secrets, in the sandbox if there is one, killable as a tree. */
@@ -49,10 +51,12 @@ export class Launcher {
   }
 
   /** Runs a child to its end. Throws if it cannot start, and the signal's reason on abort. */
-  async run({ input, timeoutMs, maxOutputBytes, signal, ...spec }: RunSpec): Promise<RunResult> {
+  async run({ input, timeoutMs, maxOutputBytes, endBytes = 0, signal, ...spec }: RunSpec): Promise<RunResult> {
     signal?.throwIfAborted();
     const child = this.spawn(spec);
-    const [stdout, stderr] = [new Capture(child.stdout, maxOutputBytes), new Capture(child.stderr, maxOutputBytes)];
+    const [stdout, stderr] = [new Capture(maxOutputBytes, endBytes), new Capture(maxOutputBytes, endBytes)];
+    child.stdout.on("data", stdout.add);
+    child.stderr.on("data", stderr.add);
     child.stdin.end(input);
 
     let timedOut = false;
@@ -68,27 +72,8 @@ export class Launcher {
 
     signal?.throwIfAborted();
     if (error) throw error;
-    const droppedBytes = stdout.dropped + stderr.dropped;
-    return { ...exit, stdout: stdout.bytes(), stderr: stderr.bytes(), timedOut, droppedBytes };
-  }
-}
-
-/** Keeps the start of a stream and drains the rest, so that the child never blocks on a full pipe. */
-class Capture {
-  readonly #chunks: Buffer[] = [];
-  dropped = 0;
-
-  constructor(stream: Readable, limit: number) {
-    let room = limit;
-    stream.on("data", (chunk: Buffer) => {
-      const kept = Math.min(room, chunk.length);
-      if (kept > 0) this.#chunks.push(chunk.subarray(0, kept));
-      room -= kept;
-      this.dropped += chunk.length - kept;
-    });
-  }
-
-  bytes(): Buffer {
-    return Buffer.concat(this.#chunks);
+    const captured = { stdout: stdout.take(), stderr: stderr.take() };
+    const droppedBytes = captured.stdout.skipped + captured.stderr.skipped;
+    return { ...exit, stdout: captured.stdout.start, stderr: captured.stderr.start, timedOut, droppedBytes, captured };
   }
 }

@@ -19,5 +19,7 @@ export interface RunSpec extends ChildSpec {
   timeoutMs: number;
   /** Kept of stdout, and of stderr. The rest is read and dropped. */
   maxOutputBytes: number;
+  /** Kept of the end of each, besides. */
+  endBytes?: number;
   signal?: AbortSignal;
 }

@@ -1,4 +1,4 @@
-import { checkArguments } from "#agent/tools";
+import { checkArguments, tidy } from "#agent/tools";
 import { errorText, type ToolCall, toolError } from "#core/protocol";
 import {
   announceStart,
@@ -31,12 +31,17 @@ function failCall(session: Session, invocation: Invocation, text: string): void 
 }
 
 /** Reads a call's arguments and shows it to the `before_tool` hooks. */
-export async function screenCall(activation: ActivationWith<"hooks">, call: ToolCall): Promise<void> {
+export async function screenCall(activation: ActivationWith<"hooks" | "toolset">, call: ToolCall): Promise<void> {
   const { session, services } = activation;
   const { batch, turn } = session;
   const parsed = parseArguments(call, { mayBeCutOff: batch.truncated && batch.calls.length === 1 });
   const invocation = { tool: call.function.name, arguments: parsed.ok ? parsed.value : {} };
   if (!parsed.ok) return failCall(session, invocation, parsed.error);
+  // Before the hooks, so that they judge the values that will be used.
+  await services.toolset.ready;
+  const definition = services.toolset.offered(session).find((offered) => offered.function.name === invocation.tool);
+  if (definition) invocation.arguments = tidy(parsed.value, definition.function.parameters) as typeof parsed.value;
+  if (invocation.tool === "exec") invocation.arguments.action ??= "run";
   if (!services.hooks.has("before_tool")) {
     batch.stage = { kind: "screened", invocation };
     return;
@@ -78,10 +83,11 @@ export async function approveCall(
 
   await services.toolset.ready;
   const definition = services.toolset.offered(session).find((offered) => offered.function.name === tool);
-  const problem = definition
-    ? await checkArguments(tool, definition.function.parameters, invocation.arguments)
-    : `tool "${tool}" not found`;
-  return problem ? failCall(session, invocation, problem) : clearCall(session, invocation);
+  if (!definition) return failCall(session, invocation, `tool "${tool}" not found`);
+  const { parameters } = definition.function;
+  const problem = await checkArguments(tool, parameters, invocation.arguments);
+  if (problem) return failCall(session, invocation, problem);
+  clearCall(session, invocation);
 }
 
 export async function startCall(

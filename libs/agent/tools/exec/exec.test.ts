@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { itSandboxed } from "../../../../test/support/bubblewrap.ts";
 import { put, SECRET } from "../../../../test/support/scratch-home.ts";
-import { testToolbox } from "../../../../test/support/toolbox.ts";
+import { PIXEL, testToolbox } from "../../../../test/support/toolbox.ts";
 
 async function setUp(config: Parameters<typeof testToolbox>[0] = {}) {
   const box = await testToolbox(config);
@@ -34,23 +34,45 @@ describe("exec", () => {
     put(join(workspace, "sub/file"), "");
     expect((await exec("pwd")).for_llm).toBe(`${workspace}\n`);
     expect((await exec("ls", { cwd: "sub" })).for_llm).toBe("file\n");
+    expect((await exec("cd sub; ls; cd ..; ls")).for_llm).toBe("file\nsub\n");
     for (const result of [await exec("ls", { cwd: dir }), await exec(`ls ${dir}`)]) {
-      expect(result).toEqual({ for_llm: "Command blocked by safety guard (path outside working dir)", is_error: true });
+      expect(result).toEqual({
+        for_llm: `Command blocked by safety guard (path outside working dir): ${dir}`,
+        is_error: true,
+      });
     }
   });
 
   it("ends endless output at the deadline, which the model cannot extend", async () => {
     const { exec } = await setUp({ tools: { exec: { timeout_seconds: 1 } } });
     const { for_llm } = await exec("yes", { timeout: 600 });
-    expect(for_llm).toMatch(/^Command timed out after 1s\n.*y\ny\n.*truncated, \d+ more bytes\)$/s);
+    expect(for_llm).toMatch(/^Command timed out after 1s\n.*y\ny\n.*truncated, \d+ more bytes\).*y\ny\n?$/s);
     expect(for_llm.length).toBeLessThan(10_200);
   });
 
-  it("keeps errors and the exit code when it cuts output, and leaves no half of a secret", async () => {
+  it("keeps the start, the end, errors and the exit code when it cuts output", async () => {
+    const { exec } = await setUp();
+    const { for_llm } = await exec("seq 1 200000; echo 3 tests FAILED; echo why >&2; exit 1");
+    expect(for_llm).toMatch(/^1\n2\n.*truncated.*200000\n3 tests FAILED\n\nSTDERR:\nwhy\n.*code 1\]$/s);
+  });
+
+  it("leaves no half of a secret where it cuts", async () => {
     const { exec, workspace } = await setUp();
-    put(join(workspace, "log"), `${"x".repeat(9985)}${SECRET}${"y".repeat(5000)}`);
-    const { for_llm } = await exec("cat log; echo why >&2; exit 1");
-    expect(for_llm).toMatch(/x\[FILTERED\]\nSTDERR:\nwhy\n.*truncated.*code 1\]$/s);
+    put(join(workspace, "log"), `${"x".repeat(4985)}${SECRET}${"y".repeat(9000)}${SECRET}${"z".repeat(4985)}`);
+    expect((await exec("cat log")).for_llm).toMatch(/^x+\[FILTERED\]y*\n.*truncated.*\ny*\[FILTERED\]z+$/);
+  });
+
+  it.each([
+    ["\x1b[1;31mred\x1b[0m \x1b]0;a title\x07plain\r\n", "red plain\n"],
+    ["10%\r50%\r100%\ndone\n", "100%\ndone\n"],
+    ["N\bNAME\n", "NAME\n"],
+    ["./a\0./b\0./c\0./d\0", "./a\n./b\n./c\n./d\n"],
+    [Buffer.from("café\n", "latin1"), "café\n"],
+    [PIXEL, "[70 bytes of binary output are left out]\n"],
+  ])("shows %j as plain text", async (printed, shown) => {
+    const { exec, workspace } = await setUp();
+    put(join(workspace, "log"), printed);
+    expect((await exec("cat log")).for_llm).toBe(shown);
   });
 
   it("stops when its turn is aborted", async () => {
@@ -62,14 +84,11 @@ describe("exec", () => {
     expect(await running).toMatchObject({ is_error: true, for_llm: expect.stringContaining("was stopped") });
   });
 
-  it("refuses background jobs, and remote channels if told to", async () => {
+  it("refuses remote channels if told to", async () => {
     const { exec } = await setUp({ tools: { exec: { allow_remote: false } } });
     const local = { context: { channel: "cli", chat_id: "1" } };
     expect((await exec("echo hi")).for_llm).toContain("allow_remote");
     expect((await exec("echo hi", {}, local)).for_llm).toBe("hi\n");
-    for (const args of [{ background: "true" }, { pty: true }, { action: "poll" }]) {
-      expect((await exec("echo hi", args, local)).for_llm).toContain("not supported");
-    }
   });
 });
 

@@ -76,7 +76,8 @@ function unmarkedUtf16(sample: Buffer): string | undefined {
   if (sample.length < 4 || sample.length % 2 > 0 || !sample.includes(0)) return undefined;
   const fits = (read: (at: number) => number): boolean => {
     const units = Array.from({ length: sample.length / 2 }, (_, index) => read(2 * index));
-    return !units.some(isControl) && units.filter((unit) => unit < 128).length > units.length / 8;
+    const share = units.filter((unit) => unit < 128).length / units.length;
+    return !units.some(isControl) && share > (units.includes(10) ? 0.05 : 0.75);
   };
   if (fits((at) => sample.readUInt16LE(at))) return "utf-16le";
   return fits((at) => sample.readUInt16BE(at)) ? "utf-16be" : undefined;

@@ -152,6 +152,22 @@ describe("the workspace boundary", () => {
     expect(existsSync(join(dir, "out/file"))).toBe(true);
   });
 
+  it.each(["agent", "session"])("lets skills be read and not changed, under %s scope", async (workspace_scope) => {
+    const { dir, home, workspace, run, text } = await testToolbox({
+      krill: { workspace_scope },
+      tools: { exec: { enabled: false } },
+    });
+    const shared = put(join(home, "skills/tea/SKILL.md"), "seen");
+    const own = put(join(workspace, "skills/own/SKILL.md"), "seen");
+    put(join(dir, "repo/notes/more.md"), "seen");
+    symlinkSync(dirname(put(join(dir, "repo/SKILL.md"), "seen")), join(home, "skills/linked"));
+    symlinkSync(dirname(put(join(dir, "outside/file"), "private")), join(home, "skills/planted"));
+    for (const path of [shared, own, join(home, "skills/linked/SKILL.md"), join(home, "skills/linked/notes/more.md")])
+      expect(await text("read_file", { path })).toContain("seen");
+    expect(await run("append_file", { path: shared, content: "x" })).toEqual(denied);
+    expect(await run("read_file", { path: join(home, "skills/planted/file") })).toEqual(denied);
+  });
+
   it("still shuts out the config and the media store when it is off", async () => {
     const { dir, home, media, run, text } = await testToolbox({
       agents: { defaults: { restrict_to_workspace: false } },

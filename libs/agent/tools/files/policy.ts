@@ -1,6 +1,8 @@
+import { existsSync, readdirSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { dirname, join, relative, resolve } from "node:path";
+import { basename, dirname, join, relative, resolve } from "node:path";
 import { compilePattern, listAgents, type Pattern, type Settings } from "#core/config";
+import { skillRoots } from "#core/context";
 import { KrillError } from "#core/protocol";
 import { isInside, privatePaths, resolveLinks } from "#infra/sandbox";
 import type { ToolContext } from "../tool.ts";
@@ -15,6 +17,7 @@ export class PathPolicy {
   readonly restricted: boolean;
   readonly #private: string[];
   readonly #otherSessions: string[];
+  readonly #home: string;
   readonly #mediaDir: string;
   readonly #legacyMediaDir = join(resolveLinks(tmpdir()), "picoclaw_media");
   readonly #browseAnywhere: boolean;
@@ -27,6 +30,7 @@ export class PathPolicy {
     this.restricted = config.agents.defaults.restrict_to_workspace || scoped;
     this.#browseAnywhere = config.agents.defaults.allow_read_outside_workspace;
     this.#private = privatePaths(settings);
+    this.#home = home;
     this.#mediaDir = resolveLinks(join(home, "media"));
     const shared = listAgents(config).flatMap(({ workspace, archiveDir }) => [join(workspace, "scoped"), archiveDir]);
     this.#otherSessions = scoped ? [...shared, this.#legacyMediaDir].map((path) => resolveLinks(path)) : [];
@@ -54,8 +58,23 @@ export class PathPolicy {
 
     const patterns = this.#allowed[access === "write" ? "write" : "read"];
     if (patterns.some((pattern) => pattern.test(real) || pattern.test(`${real}/`))) return undefined;
-    if (access !== "write" && isInside(real, this.#legacyMediaDir)) return undefined;
+    if (access !== "write" && (isInside(real, this.#legacyMediaDir) || this.#isInSkill(real, place))) return undefined;
     return access === "browse" && this.#browseAnywhere ? undefined : "is outside the workspace";
+  }
+
+  /** A skill's folder may be a link. Only a SKILL.md that is really there opens it, so a planted link opens nothing else. */
+  #isInSkill(real: string, { agent }: Place): boolean {
+    return skillRoots(this.#home, agent.workspace).some(([, root]) =>
+      namesIn(root).some((name) => {
+        const file = resolveLinks(join(root, name, "SKILL.md"));
+        const folder = resolveLinks(join(root, name));
+        return (
+          existsSync(file) &&
+          basename(file) === "SKILL.md" &&
+          (real === file || (dirname(file) === folder && isInside(real, folder)))
+        );
+      }),
+    );
   }
 
   #isPrivate(real: string): boolean {
@@ -68,5 +87,13 @@ export class PathPolicy {
     const real = this.#workspaces.get(workspace) ?? resolveLinks(workspace);
     this.#workspaces.set(workspace, real);
     return root === workspace ? real : join(real, relative(workspace, root));
+  }
+}
+
+function namesIn(folder: string): string[] {
+  try {
+    return readdirSync(folder);
+  } catch {
+    return [];
   }
 }

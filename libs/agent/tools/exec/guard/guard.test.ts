@@ -1,17 +1,46 @@
+import { readFileSync } from "node:fs";
 import { expect, it } from "vitest";
 import { compilePattern } from "#core/config";
-import { type GuardRules, refusalOf } from "./guard.ts";
+import { type GuardRules, refusalOf as judge } from "./guard.ts";
 
 const rules: GuardRules = {
   patterns: { deny: [], allow: [] },
-  restricted: true,
-  mayName: (path) => path.startsWith("/my work/") || path.startsWith("/ws/"),
+  cwd: "/ws",
+  mayName: (path) => /^\/(my work|ws)(\/|$)/.test(path),
   platform: "linux",
 };
 
+const refusalOf = (command: string, given = rules) => judge(command, given)?.why;
+
+function commandsIn(name: string): string[] {
+  const lines = readFileSync(new URL(`../../../../../test/data/${name}-commands.txt`, import.meta.url), "utf8").split(
+    "\n",
+  );
+  return lines.filter((line) => line && !line.startsWith("#")).map((line) => line.replaceAll("⏎", "\n"));
+}
+
+it("lets ordinary commands through", () => {
+  const commands = commandsIn("ordinary");
+  expect(commands.length).toBeGreaterThan(200);
+  expect(commands.filter((command) => refusalOf(command))).toEqual([]);
+});
+
+it("refuses harmful commands", () => {
+  const commands = commandsIn("harmful");
+  expect(commands.length).toBeGreaterThan(100);
+  expect(commands.filter((command) => !refusalOf(command))).toEqual([]);
+});
+
+it("refuses what it cannot parse, and says what is wrong", () => {
+  expect(judge("echo 'open", rules)).toEqual({
+    why: "not valid shell syntax",
+    detail: expect.stringContaining("quote"),
+  });
+});
+
 it.each([
   ...["rm -rf build", "RM -f a", "rm a --recursive", "rm -v -r a", "mkfs.ext4 disk", "dd if=a of=b", "echo > /dev/sda"],
-  ...["format c:", "shutdown now", ":(){ :|:& };:", "echo $(id)", "echo $\u007bHOME}", "echo `id`", "cat <<'EOF'"],
+  ...["format c:", "shutdown now", ":(){ :|:& };:"],
   ...["cat a | sh", "cat a | /bin/bash", "eval x", "source a.sh", ". ./a.sh", "sudo ls", "chmod 777 a", "chown a b"],
   ...["kill 1", "pkill a", "apt-get -y install a", "npm i -g a", "pip install --user a", "docker run a", "git push"],
   "ssh me@host",
@@ -36,7 +65,7 @@ it.each([
 
 it("refuses traversal only when restricted", () => {
   expect(refusalOf("cat ../a", rules)).toBe("path traversal detected");
-  expect(refusalOf("cat ../a", { ...rules, restricted: false, mayName: () => true })).toBeUndefined();
+  expect(refusalOf("cat ../a", { ...rules, mayName: () => true })).toBeUndefined();
 });
 
 it("lets an allow pattern lift the deny patterns and nothing else", () => {
