@@ -72,10 +72,7 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
       "Local disk": await startKrill(model.url()),
       S3: await startKrill(model.url(), { env: seaweed.env() }),
     };
-    await variants("Where sessions and the prompt's files are", rounds, systems, () => ({
-      sessions: 128,
-      concurrency: 64,
-    }));
+    await variants("Where sessions and the prompt's files are", rounds, systems);
     await seaweed.stop();
   },
 
