@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { AckPolicy, Events, nanos } from "nats";
+import { AckPolicy, type ConsumerInfo, Events, nanos } from "nats";
 import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#core/protocol";
+import { JETSTREAM, jetStreamCode } from "#infra/nats";
 import { Lease } from "#infra/redis";
 import { type Runtime, Wakeup } from "#runtime/process";
 import type { Admission } from "./admission.ts";
@@ -23,6 +24,8 @@ const MAX_BYTES_IN_HAND = 16 * 2 ** 20;
  * predecessor that is still alive.
  */
 export class InboundReader {
+  /** Why it cannot read, although it leads. */
+  fault?: string;
   readonly #name: string;
   readonly #lease: Lease;
   readonly #wakeup = new Wakeup();
@@ -33,7 +36,8 @@ export class InboundReader {
   #unreadConsumer?: string;
   #pull?: Pull;
   #loop?: Promise<void>;
-  #reported = "";
+  #maxPending = MAX_IN_HAND;
+  #refused = false;
   #lookingAhead = false;
 
   constructor(
@@ -69,32 +73,44 @@ export class InboundReader {
   }
 
   async #tick(): Promise<void> {
-    const { log, bus, redis } = this.runtime;
+    const { bus, redis } = this.runtime;
     try {
       const leads = redis.status === "ready" && bus.connected && (await this.#lease.hold(LEASE_MS));
       if (!leads && this.#pull) this.#stop();
+      // After a refusal, only a pull that has lasted shows that the fault is mended.
+      if (!leads || this.#pull) this.#refused = false;
       if (leads && !this.#pull) await this.#consume();
       if (leads) void this.#lookForStops();
-      this.#reported = "";
+      if (!this.#refused) this.fault = undefined;
     } catch (error) {
-      const cause = errorText(error);
-      const remedy = /unique|multiple non-filtered/.test(cause)
-        ? "Give every ingress --channels, or none of them."
-        : undefined;
-      if (cause !== this.#reported) log.warn({ cause, remedy }, "waiting to read the inbound stream");
-      this.#reported = cause;
+      this.#report(errorText(error));
     }
+  }
+
+  #report(cause: string): void {
+    const remedy = /unique|multiple non-filtered/.test(cause)
+      ? "Give every ingress --channels, or none of them."
+      : undefined;
+    const fault = `It cannot read the inbound stream: ${cause} ${remedy ?? ""}`.trim();
+    if (fault !== this.fault) this.runtime.log.warn({ cause, remedy }, "waiting to read the inbound stream");
+    this.fault = fault;
   }
 
   async #consume(): Promise<void> {
     const { bus, log } = this.runtime;
-    await Promise.all([bus.ensureStreams(), this.admission.earlyStops.load()]);
+    await Promise.all([bus.ensureStreams(), bus.checkMayAcknowledge(), this.admission.earlyStops.load()]);
+    const { name, config } = await this.#newConsumer();
     this.#pull = new Pull(bus.nats, {
-      consumer: await this.#newConsumer(),
-      batch: MAX_IN_HAND,
+      consumer: name,
+      batch: Math.min(MAX_IN_HAND, config.max_batch || MAX_IN_HAND), // The server fills in its own limit.
       room: () => this.#room(),
       take: (pulled) => this.#take(pulled),
-      broken: () => this.#stop(),
+      broken: (refusal) => {
+        if (!refusal) return this.#stop();
+        this.#pull = undefined; // The next tick tries again.
+        this.#refused = true;
+        this.#report(refusal);
+      },
     });
     log.info({ channels: this.channel === ALL_CHANNELS ? "all" : this.channel }, "draining the inbound stream");
   }
@@ -103,28 +119,33 @@ export class InboundReader {
    * Replaces every earlier consumer with one that has delivered nothing. A cluster with a node down can take longer to
    * elect its leader than a request waits, so the next attempt keeps the name and does not start the election again.
    */
-  async #newConsumer(): Promise<string> {
+  async #newConsumer(): Promise<ConsumerInfo> {
     this.#unreadConsumer ??= `${this.#name}${randomBytes(4).toString("hex")}`;
     const wanted = this.#unreadConsumer;
     const manager = await this.runtime.bus.manager();
-    let exists = false;
-    for await (const { name } of manager.consumers.list(STREAMS.inbound)) {
-      if (name === wanted) exists = true;
-      else if (name.startsWith(this.#name)) await manager.consumers.delete(STREAMS.inbound, name);
+    let made: ConsumerInfo | undefined;
+    for await (const consumer of manager.consumers.list(STREAMS.inbound)) {
+      if (consumer.name === wanted) made = consumer;
+      else if (consumer.name.startsWith(this.#name)) await manager.consumers.delete(STREAMS.inbound, consumer.name);
     }
-    if (!exists) {
-      await manager.consumers.add(STREAMS.inbound, {
-        durable_name: wanted,
-        ...(this.channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.channel) }),
-        ack_policy: AckPolicy.Explicit,
-        ack_wait: nanos(30_000),
-        max_ack_pending: MAX_IN_HAND,
-        // A consumer that nobody reads would block a different split of the channels.
-        inactive_threshold: nanos(10_000),
-      });
+    while (!made) {
+      try {
+        made = await manager.consumers.add(STREAMS.inbound, {
+          durable_name: wanted,
+          ...(this.channel !== ALL_CHANNELS && { filter_subject: subjects.inbound(this.channel) }),
+          ack_policy: AckPolicy.Explicit,
+          ack_wait: nanos(30_000),
+          max_ack_pending: this.#maxPending,
+          // A consumer that nobody reads would block a different split of the channels.
+          inactive_threshold: nanos(10_000),
+        });
+      } catch (error) {
+        if (jetStreamCode(error) !== JETSTREAM.tooManyPending || this.#maxPending === 1) throw error;
+        this.#maxPending /= 2;
+      }
     }
     this.#unreadConsumer = undefined;
-    return wanted;
+    return made;
   }
 
   /** While messages wait for memory, a `/stop` may be any distance behind them. */

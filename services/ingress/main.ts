@@ -26,6 +26,7 @@ await runService({
     runtime.fleet.active = () => admission.inHand;
 
     return {
+      faults: () => ({ inbound: readers.find(({ fault }) => fault)?.fault }),
       async close() {
         stopSweeping();
         await Promise.all([

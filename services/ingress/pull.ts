@@ -18,8 +18,8 @@ export interface PullOptions {
   /** Resolves when more may be asked for. */
   room(): Promise<void>;
   take(pulled: Pulled): void;
-  /** A delivery may have been missed. Nothing more is taken. */
-  broken(): void;
+  /** A delivery may have been missed. Nothing more is taken. `refusal` is set if NATS will not serve such requests. */
+  broken(refusal?: string): void;
 }
 
 /**
@@ -40,7 +40,7 @@ export class Pull {
     this.#nats = nats;
     this.#options = options;
     this.#subscription = nats.subscribe(`${this.#inbox}.*`, {
-      callback: (error, message) => (error ? this.#break() : this.#receive(message)),
+      callback: (error, message) => (error ? this.#break(error.message) : this.#receive(message)),
     });
     this.#next();
   }
@@ -86,13 +86,14 @@ export class Pull {
   #readStatus({ subject, headers }: Msg): void {
     if (subject !== `${this.#inbox}.${this.#requests}`) return;
     if (REQUEST_OVER.test(headers?.description ?? "")) return this.#next();
+    if (/^exceeded/i.test(headers?.description ?? "")) return this.#break(headers?.description);
     const lastDelivered = Number(headers?.get("Nats-Last-Consumer"));
     if (headers?.code !== 100 || lastDelivered > this.#delivered) this.#break();
   }
 
-  #break(): void {
+  #break(refusal?: string): void {
     if (this.#subscription.isClosed()) return;
     this.stop();
-    this.#options.broken();
+    this.#options.broken(refusal);
   }
 }

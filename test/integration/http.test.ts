@@ -91,6 +91,16 @@ describe("messages", () => {
     ]);
   });
 
+  it("are read from NATS once, however many follow", async () => {
+    const chats = Array.from({ length: 20 }, () => stack.chat(echo));
+    const followers = await Promise.all(chats.map(async (chat) => follow(await chat.key())));
+
+    await Promise.all(chats.map((chat) => chat.ask(chat.id)));
+
+    await expect.poll(() => followers.map(({ replies }) => replies())).toEqual(chats.map(({ id }) => [`echo ${id}`]));
+    expect((await (await stack.nats.jetstreamManager()).streams.info("KRILL_OUTBOUND")).state.consumer_count).toBe(1);
+  });
+
   it("are not held up by a reader that has stopped reading, which leaves nothing behind", async () => {
     const chat = stack.chat(() => says("x".repeat(900_000)));
     const consumers = async () =>

@@ -202,6 +202,7 @@ describe("krill doctor", () => {
     expect(findings(out)).toEqual(
       expect.arrayContaining([
         expect.stringMatching(/^model ok: scripted answered/),
+        expect.stringMatching(/^message ok: /),
         expect.stringMatching(/^services warning: Not running: tool-executor, subturn/),
       ]),
     );

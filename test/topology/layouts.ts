@@ -10,13 +10,13 @@ import { until } from "../support/wait.ts";
 
 export const PASSWORD = "p@ss/w:rd";
 
-function scratch() {
+export function scratch() {
   const root = mkdtempSync(join(tmpdir(), "krill-"));
   onTestFinished(() => rmSync(root, { recursive: true, force: true, maxRetries: 3 }));
   return root;
 }
 
-function startAll(servers: Server[]) {
+export function startAll(servers: Server[]) {
   onTestFinished(async () => void (await Promise.all(servers.map((server) => server.kill()))));
   return Promise.all(servers.map((server) => server.start()));
 }

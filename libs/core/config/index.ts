@@ -9,6 +9,7 @@ export {
   resolveAgent,
 } from "./agents.ts";
 export { DIMENSIONS, type DispatchRule } from "./agents-section.ts";
+export { readNamedFile, readTlsFiles, type TlsFiles } from "./broker-files.ts";
 export { type Env, readVariable, resolveHome } from "./environment.ts";
 export { loadConfig, parseSettings, type Settings } from "./load.ts";
 export {

@@ -1,6 +1,7 @@
 import { dirname, join, resolve } from "node:path";
 import type { z } from "zod";
 import { isObject, KrillError, keyPath } from "#core/protocol";
+import { brokerSecretFiles } from "./broker-files.ts";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";
 import { applyModelVariables } from "./model-variables.ts";
@@ -83,7 +84,7 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
 
   const secrets = collectSecrets(config, security, reader, env);
   const envFiles = Object.values(config.tools.mcp.servers).flatMap(({ env_file }) => env_file || []);
-  const secretFiles = [...new Set([...reader.files, ...envFiles])];
+  const secretFiles = [...new Set([...reader.files, ...envFiles, ...brokerSecretFiles(env)])];
   const storageUrl = env.KRILL_STORAGE_URL?.trim() || undefined;
   return { config, home, storageUrl, path: undefined, warnings: [...new Set(warnings)], secrets, secretFiles };
 }

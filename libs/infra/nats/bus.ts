@@ -5,6 +5,7 @@ import {
   type Delta,
   errorCode,
   errorText,
+  KrillError,
   type OutboundMessage,
   type RuntimeEvent,
   STREAMS,
@@ -56,6 +57,14 @@ export class Bus {
 
   manager(): Promise<JetStreamManager> {
     return this.nats.jetstreamManager({ checkAPI: false, timeout: 3000 });
+  }
+
+  /** An acknowledgement has no answer, so a user that may not send any would only find messages piling up. */
+  async checkMayAcknowledge(): Promise<void> {
+    const subject = `$JS.ACK.${STREAMS.inbound}.probe.1.1.1.1.1`;
+    const error = await this.nats.request(subject, undefined, { timeout: 500 }).catch((fault) => fault);
+    if (errorCode(error) !== ErrorCode.PermissionsViolation) return;
+    throw new KrillError("nats_unusable", "The NATS user may not acknowledge messages. Let it publish on $JS.ACK.>.");
   }
 
   async ensureStreams(): Promise<void> {

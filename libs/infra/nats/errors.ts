@@ -1,8 +1,9 @@
-import { ErrorCode, NatsError } from "nats";
+import { type ApiError, ErrorCode, NatsError } from "nats";
 
 /** JetStream's own error codes. */
 export const JETSTREAM = {
   accountFull: 10002,
+  tooManyPending: 10121,
   noStorageLeft: 10047,
   messageTooLarge: 10054,
   streamExists: 10058,
@@ -20,7 +21,12 @@ const LOST_CONNECTION: string[] = [
 ];
 
 export function jetStreamCode(error: unknown): number | undefined {
-  return error instanceof NatsError ? error.api_error?.err_code : undefined;
+  return refusalOf(error)?.err_code;
+}
+
+/** Why JetStream refused a request, if it answered at all. Its "unavailable" shares the code of "no responders". */
+export function refusalOf(error: unknown): ApiError | undefined {
+  return error instanceof NatsError ? error.api_error : undefined;
 }
 
 /** Whether the same request may succeed later: NATS is away, busy, full or set up wrongly, whatever the request carries. */

@@ -23,7 +23,9 @@ export class Nudges {
   receive(address: string): Subscription {
     return this.#bus.nats.subscribe(subjectOf(address), {
       callback: (error, message) => {
-        if (error || message.respond()) return; // A request only asks whether this process is there.
+        if (error) return;
+        // A request only asks whether this process is there.
+        if (message.reply?.startsWith("_INBOX.")) return void message.respond();
         for (const listener of this.#listeners.get(message.string()) ?? []) listener();
       },
     });

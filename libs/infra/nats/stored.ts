@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, nanos } from "nats";
 import { type ControlReply, type ControlRequest, parseJson, STREAMS, subjects } from "#core/protocol";
 import type { Bus } from "./bus.ts";
+import { refusalOf } from "./errors.ts";
 
 const BATCH = 64;
 const PULL_MS = 3000;
@@ -45,7 +46,8 @@ export async function* readStored(bus: Bus, reading: Reading): AsyncGenerator<Js
       }
       return;
     } catch (error) {
-      if (!follow || bus.nats.isClosed()) throw error;
+      // 400 is a limit, such as the most consumers that a stream may have.
+      if (!follow || bus.nats.isClosed() || refusalOf(error)?.code === 400) throw error;
       await sleep(RETRY_MS);
     }
   }

@@ -1,8 +1,9 @@
 import { DiscardPolicy, type JetStreamManager, nanos, RetentionPolicy, type StreamConfig, type StreamInfo } from "nats";
-import { STREAMS, subjects } from "#core/protocol";
+import { KrillError, STREAMS, subjects } from "#core/protocol";
 import { JETSTREAM, jetStreamCode } from "./errors.ts";
 
 const DAY_MS = 24 * 3_600_000;
+const DEPLOYMENT = /\[Krill deployment ([\w-]+)\]/;
 const LEAST_TOTAL_BYTES = 16 * 2 ** 20;
 
 interface Definition {
@@ -79,6 +80,52 @@ export async function ensureStreams(manager: JetStreamManager, options: StreamOp
       if (!noRoom || total < LEAST_TOTAL_BYTES) throw error;
     }
   }
+}
+
+/** Throws if a stream that exists would lose or repeat messages. Returns warnings of lesser faults. */
+export async function checkStreams(manager: JetStreamManager, replicas: number): Promise<string[]> {
+  const warnings: string[] = [];
+  for (const { config: wanted } of DEFINITIONS) {
+    const { name, subjects: [subject] = [], retention = RetentionPolicy.Limits } = wanted;
+    const config = (await findStream(manager, name))?.config;
+    if (!config) continue;
+    const remedy = "Delete it once it holds nothing that you need, and Krill makes it again.";
+    if (!config.subjects?.some((own) => own === subject || own === subject?.replace(/>$/, "*"))) {
+      throw new KrillError("nats_unusable", `The stream ${name} does not take ${subject}. Add that to its subjects.`);
+    }
+    if (config.retention !== retention) {
+      const fault = `The stream ${name} has the retention "${config.retention}", and Krill needs "${retention}".`;
+      if (name === STREAMS.inbound)
+        throw new KrillError("nats_unusable", `${fault} Old messages would run again. ${remedy}`);
+      warnings.push(`${fault} ${remedy}`);
+    }
+    const limited = config.max_bytes > 0 || config.max_msgs > 0;
+    if (name === STREAMS.inbound && (config.max_age > 0 || (limited && config.discard !== DiscardPolicy.New))) {
+      warnings.push(
+        `The stream ${name} may drop messages that are not answered yet. Give it "discard: new" and no max_age.`,
+      );
+    }
+    if (name !== STREAMS.inbound && (!limited || config.discard === DiscardPolicy.New)) {
+      warnings.push(`The stream ${name} makes no room when JetStream is full. Give it a max_bytes and "discard: old".`);
+    }
+    if (config.num_replicas < replicas) {
+      warnings.push(
+        `The stream ${name} has ${config.num_replicas} of the ${replicas} replicas in krill.stream_replicas. Raise that with \`nats stream edit\`.`,
+      );
+    }
+  }
+  return warnings;
+}
+
+/** The id of the deployment that the streams belong to. It is kept in the inbound stream's description. */
+export async function readDeployment(manager: JetStreamManager): Promise<string | undefined> {
+  return DEPLOYMENT.exec((await findStream(manager, STREAMS.inbound))?.config.description ?? "")?.[1];
+}
+
+export async function markDeployment(manager: JetStreamManager, id: string): Promise<void> {
+  const { description = "" } = (await manager.streams.info(STREAMS.inbound)).config;
+  const marked = `${description.replace(DEPLOYMENT, "").trim()} [Krill deployment ${id}]`.trim();
+  if (marked !== description) await manager.streams.update(STREAMS.inbound, { description: marked });
 }
 
 async function create(manager: JetStreamManager, config: Partial<StreamConfig>): Promise<void> {

@@ -1,3 +1,4 @@
+export * from "./checks.ts";
 export * from "./clock.ts";
 export * from "./consumer.ts";
 export * from "./errors.ts";

@@ -18,9 +18,20 @@ export const QUEUES = {
   background: "chores",
 } as const;
 
+const withoutInfo = new WeakSet<RedisClient>();
+
+/** BullMQ asks `INFO` for the version. Without one it waits in whole seconds, so it is told to skip that only if it must. */
+export function doWithoutInfo(redis: RedisClient): void {
+  withoutInfo.add(redis);
+  redis.options.enableReadyCheck = false;
+}
+
 /** The braces give each queue a hash tag of its own, so that a cluster spreads them over its nodes. */
-export function queueOptions(redis: RedisClient, name: string): { connection: RedisClient; prefix: string } {
-  return { connection: redis, prefix: `krill:q:{${name}}` };
+export function queueOptions(
+  redis: RedisClient,
+  name: string,
+): { connection: RedisClient; prefix: string; skipVersionCheck: boolean } {
+  return { connection: redis, prefix: `krill:q:{${name}}`, skipVersionCheck: withoutInfo.has(redis) };
 }
 
 export interface QueueDepth {
@@ -62,7 +73,7 @@ export class Queues {
    * lowering the count, or raising it one process at a time, strands no job.
    */
   async shardsInUse(configured: number): Promise<number> {
-    await this.#redis.zadd(SHARD_REGISTRY, "GT", configured, "count").catch(() => {}); // Refused while Redis is full.
+    await writeEvenIfFull(this.#redis, "ZADD", SHARD_REGISTRY, "GT", configured, "count");
     return Math.max(configured, Number(await this.#redis.zscore(SHARD_REGISTRY, "count")));
   }
 

@@ -1,7 +1,9 @@
 import { Cluster, Redis, type RedisOptions } from "ioredis";
+import { readTlsFiles } from "#core/config";
 import { errorText, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { allowScriptsWhenFull } from "./scripts.ts";
+import { nameEachNode, tlsOptions } from "./tls.ts";
 
 export type RedisClient = Redis | Cluster;
 
@@ -28,16 +30,36 @@ class BatchingRedis extends Redis {
 const reconnectDelay = (attempt: number): number => Math.min(attempt * 100, 1000);
 
 /**
- * Opens `redis://host:port/db`, `redis+cluster://host:port,host:port` or `redis+sentinel://host:port,host:port/master`.
+ * Opens `redis://host:port/db`, `redis+cluster://host:port,host:port` or `redis+sentinel://host:port,host:port/master/db`.
  * `rediss` in place of `redis` means TLS.
  */
-function createClient(url: string): RedisClient {
-  const [, scheme, topology, credentials, hosts, path] = URL_PATTERN.exec(url.trim()) ?? [];
+function createClient(url: string, log: Logger): RedisClient {
+  const [, scheme, topology, credentials, hosts, path = ""] = URL_PATTERN.exec(url.trim()) ?? [];
   if (!scheme || !hosts) {
     throw new KrillError("invalid_url", "KRILL_REDIS_URL is not a Redis URL. Write it as redis://:password@host:6379.");
   }
   const { username, password } = new URL(`redis://${credentials?.replace(/[/?#]/g, encodeURIComponent) ?? ""}@host`);
-  const tls = scheme.toLowerCase() === "rediss" ? {} : undefined;
+  const nodes = hosts.split(",").map((host) => {
+    const address = new URL(`redis://${host}`);
+    const port =
+      Number(address.port) || (topology?.toLowerCase() === "sentinel" ? DEFAULT_SENTINEL_PORT : DEFAULT_PORT);
+    return { host: address.hostname.replace(/^\[|\]$/g, ""), port };
+  });
+  const files = readTlsFiles(process.env, "KRILL_REDIS_TLS");
+  const tlsFor =
+    scheme.toLowerCase() === "rediss"
+      ? tlsOptions(
+          files,
+          nodes.map(({ host }) => host),
+        )
+      : undefined;
+  if (!tlsFor && Object.keys(files).length > 0) {
+    throw new KrillError(
+      "invalid_url",
+      "KRILL_REDIS_TLS_* is set, but KRILL_REDIS_URL has no TLS. Begin it with rediss.",
+    );
+  }
+  const tls = tlsFor?.();
   const options: Omit<RedisOptions, "replyMapping"> = {
     username: decodeURIComponent(username) || undefined,
     password: decodeURIComponent(password) || undefined,
@@ -50,15 +72,13 @@ function createClient(url: string): RedisClient {
     keepAlive: 10_000,
     socketTimeout: SILENCE_MS,
   };
-  const nodes = (port: number): { host: string; port: number }[] =>
-    hosts.split(",").map((host) => {
-      const address = new URL(`redis://${host}`);
-      return { host: address.hostname.replace(/^\[|\]$/g, ""), port: Number(address.port) || port };
-    });
 
   switch (topology?.toLowerCase()) {
-    case "cluster":
-      return new Cluster(nodes(DEFAULT_PORT), {
+    case "cluster": {
+      if (Number(path)) log.warn(`A Redis Cluster has only database 0, so /${path} in KRILL_REDIS_URL has no effect.`);
+      const cluster = new Cluster(nodes, {
+        // Left to itself, ioredis connects to addresses, which a certificate for the name does not cover.
+        ...(tls && { dnsLookup: (host, done) => done(null, host) }),
         redisOptions: options,
         clusterRetryStrategy: reconnectDelay,
         // A master that falls silent closes no connection, so only asking shows that it has been replaced.
@@ -66,20 +86,25 @@ function createClient(url: string): RedisClient {
         // The check asks one master at random and has no time limit, so a silent one would hold the connection for good.
         enableReadyCheck: false,
       });
-    case "sentinel":
+      return tlsFor ? nameEachNode(cluster, tlsFor) : cluster;
+    }
+    case "sentinel": {
+      const [, name, db] = /^(.*?)(?:\/(\d+))?$/.exec(path) ?? [];
       return new BatchingRedis({
         ...options,
-        name: path || "mymaster",
-        sentinels: nodes(DEFAULT_SENTINEL_PORT),
+        name: name || "mymaster",
+        db: Number(db) || 0,
+        sentinels: nodes,
         sentinelUsername: options.username,
         sentinelPassword: options.password,
         enableTLSForSentinelMode: tls !== undefined,
-        sentinelTLS: tls,
+        sentinelTLS: nodes.length === 1 ? tlsFor?.(nodes[0]?.host) : tls,
         sentinelRetryStrategy: reconnectDelay,
         failoverDetector: true,
       });
+    }
     default:
-      return new BatchingRedis({ ...options, ...nodes(DEFAULT_PORT)[0], db: Number(path) || 0 });
+      return new BatchingRedis({ ...options, ...nodes[0], tls: tlsFor?.(nodes[0]?.host), db: Number(path) || 0 });
   }
 }
 
@@ -94,7 +119,7 @@ export async function connectRedis(
   log: Logger,
   { wait = true }: ConnectOptions = {},
 ): Promise<RedisClient> {
-  const redis = createClient(url);
+  const redis = createClient(url, log);
   allowScriptsWhenFull(redis);
   const address = url.replace(/\/\/.*@/, "//");
   let connected = false;
@@ -109,7 +134,13 @@ export async function connectRedis(
     redis.on("error", (error: Error) => {
       const cause = errorText(error);
       const refused = /^(NOAUTH|WRONGPASS)/.test(cause);
-      if (!connected && (refused || !wait)) {
+      if (Object(error).command?.name === "select") {
+        // ioredis would carry on in database 0, which may be another deployment's.
+        redis.disconnect(connected);
+        const message = `Redis at ${address} refuses that database: ${cause}. Name one that it has in KRILL_REDIS_URL.`;
+        if (connected) log.error(message);
+        reject(new KrillError("redis_unusable", message));
+      } else if (!connected && (refused || !wait)) {
         redis.disconnect();
         const remedy = refused ? "Check the password in KRILL_REDIS_URL." : "Start it, or set KRILL_REDIS_URL.";
         reject(new KrillError("redis_unavailable", `Cannot use Redis at ${address}: ${cause}. ${remedy}`));
@@ -130,20 +161,4 @@ export function masterNodes(redis: RedisClient): Redis[] {
 export async function redisInfo(redis: RedisClient, ...sections: string[]): Promise<Record<string, string>[]> {
   const reports = await Promise.all(masterNodes(redis).map((node) => node.info(...sections)));
   return reports.map((report) => Object.fromEntries(report.split("\r\n").map((line) => line.split(":"))));
-}
-
-/** Settings under which Redis may forget what Krill has accepted. */
-export async function redisWarnings(redis: RedisClient): Promise<string[]> {
-  const warnings = new Set<string>();
-  for (const info of await redisInfo(redis, "memory", "persistence")) {
-    if (info.maxmemory_policy && info.maxmemory_policy !== "noeviction") {
-      warnings.add(
-        `Redis has maxmemory-policy ${info.maxmemory_policy}, so it may evict the ids that tell a repeated message. Set it to noeviction.`,
-      );
-    }
-    if (info.aof_enabled === "0") {
-      warnings.add("Redis has no append-only file, so a restart loses running turns. Set appendonly to yes.");
-    }
-  }
-  return [...warnings];
 }

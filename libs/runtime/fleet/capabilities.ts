@@ -9,6 +9,7 @@ export const CAPABILITIES: Capability[] = [
   ...MAILBOX_KINDS.map((kind) => `mailbox:${kind}` as const),
   "feature:bucket",
   "feature:reload-outcome",
+  "feature:identity",
 ];
 
 const FIRST_KINDS = `message command continue interrupt abort steering_mode tool_result late_result approval summary spawn

@@ -1,6 +1,6 @@
 import { hostname } from "node:os";
 import { z } from "zod";
-import { KrillError, parseStored } from "#core/protocol";
+import { errorText, KrillError, parseStored } from "#core/protocol";
 import type { Nudges } from "#infra/nats";
 import { type RedisClient, RedisClock, redisTime, writeEvenIfFull } from "#infra/redis";
 import { CAPABILITIES, type Capability, FIRST_CAPABILITIES } from "./capabilities.ts";
@@ -22,6 +22,8 @@ export const Member = z.object({
   skewMs: z.number().optional(),
   /** Jobs or messages in hand. */
   active: z.number(),
+  /** Why it cannot do its job; empty if it can. */
+  faults: z.array(z.string()).optional(),
   /** See capabilities.ts. Krill 0.1.0 does not say. */
   supports: z.array(z.string()).optional(),
   /** Where it keeps sessions, unless that is its home. */
@@ -48,6 +50,9 @@ export class Fleet {
   active: () => number = () => 0;
   /** Set before joining. */
   bucket?: string;
+  faults: () => string[] = () => [];
+  /** Why the latest heartbeat could not be written, if it could not. */
+  heartbeatFault?: string;
   readonly clock: RedisClock;
   readonly #redis: RedisClient;
   readonly #reloads: Reloads;
@@ -80,8 +85,12 @@ export class Fleet {
       skewMs: this.clock.skewMs,
       active: this.active(),
       bucket: this.bucket,
+      faults: this.faults(),
     };
-    await writeEvenIfFull(this.#redis, "HSET", MEMBERS, member.id, JSON.stringify(member));
+    this.heartbeatFault = await writeEvenIfFull(this.#redis, "HSET", MEMBERS, member.id, JSON.stringify(member)).then(
+      () => undefined,
+      errorText,
+    );
   }
 
   /** Has every process reload. Returns a line for each that failed, or had not answered when `signal` fired. */

@@ -1,4 +1,5 @@
 export * from "./answer-requests.ts";
+export { explainJetStream } from "./broker-checks.ts";
 export * from "./flags.ts";
 export * from "./http.ts";
 export * from "./reloadable.ts";

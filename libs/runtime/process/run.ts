@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { loadConfig } from "#core/config";
 import { errorText, KrillError } from "#core/protocol";
 import { createLogger, startTracing, stopTracing } from "#infra/telemetry";
+import { stuckOperation } from "#runtime/retry";
 import { HttpPort } from "./http.ts";
 import { measureLevels } from "./levels.ts";
 import { LiveSettings } from "./live-settings.ts";
@@ -11,7 +12,11 @@ import { openRuntime, type Runtime } from "./runtime.ts";
 /** After the drain time, how long handing over may take before the process exits regardless. */
 const HAND_OVER_MS = 5000;
 
+/** What keeps a service from doing its job: for each name that `/readyz` shows, the cause, if there is one. */
+export type Faults = Record<string, string | undefined>;
+
 export interface Service {
+  faults?(): Faults;
   /** Stops taking work, and resolves when what is in hand is finished or handed over. */
   close(): Promise<void>;
 }
@@ -49,7 +54,13 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
     if (!runtime) process.exit(0); // Signalled while waiting for the brokers.
     http?.serveMetrics(() => measureLevels(runtime));
     const service = await start(runtime);
-    if (http) http.obstacles = () => obstacles(runtime);
+    const faults = (): [string, string][] =>
+      Object.entries({ ...faultsOf(runtime), ...service.faults?.() }).filter((fault): fault is [string, string] =>
+        Boolean(fault[1]),
+      );
+    runtime.fleet.faults = () =>
+      faults().flatMap(([name, cause]) => (name === "draining" ? [] : settings.redact(cause)));
+    if (http) http.obstacles = () => faults().map(([name]) => name);
     // Supervisors wait for this line, so no log level hides it.
     log.child({}, { level: "info" }).info({ port: http?.port, url: http?.url }, "ready");
 
@@ -69,7 +80,12 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
   }
 }
 
-function obstacles({ draining, redis, bus }: Pick<Runtime, "draining" | "redis" | "bus">): string[] {
-  const checks = { draining: draining.aborted, redis: redis.status !== "ready", nats: !bus.connected };
-  return Object.entries(checks).flatMap(([name, stands]) => (stands ? name : []));
+function faultsOf({ draining, redis, bus, fleet }: Pick<Runtime, "draining" | "redis" | "bus" | "fleet">): Faults {
+  const connected = redis.status === "ready" && bus.connected;
+  return {
+    draining: draining.aborted ? "It is shutting down." : undefined,
+    redis: redis.status === "ready" ? fleet.heartbeatFault : "It is not connected to Redis.",
+    nats: bus.connected ? undefined : "It is not connected to NATS.",
+    refused: connected ? stuckOperation() : undefined,
+  };
 }

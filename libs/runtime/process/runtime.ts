@@ -1,20 +1,14 @@
 import { randomUUID } from "node:crypto";
 import type { z } from "zod";
+import { KrillError } from "#core/protocol";
 import { Bus, connectNats, EVERYONE, Nudges, natsUrl } from "#infra/nats";
-import {
-  Consumer,
-  type ConsumerOptions,
-  connectRedis,
-  Queues,
-  type RedisClient,
-  redisUrl,
-  redisWarnings,
-} from "#infra/redis";
+import { Consumer, type ConsumerOptions, connectRedis, Queues, type RedisClient, redisUrl } from "#infra/redis";
 import { bucketOf } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import { ActorStore, Archives, Counters, Mailboxes } from "#runtime/actors";
 import { Fleet, Takeover } from "#runtime/fleet";
 import { retryTransient } from "#runtime/retry";
+import { checkBrokers, keepIdentity } from "./broker-checks.ts";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";
 import { checkStorage } from "./storage.ts";
@@ -55,20 +49,23 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     connectRedis(redisUrl(), log),
     connectNats(natsUrl(), { name: `krill-${name}`, log }),
   ]);
-  for (const warning of await redisWarnings(redis).catch(() => [])) log.warn(warning);
-
   const bus = new Bus(nats, { replicas: stream_replicas, streamBytes: stream_mb * 2 ** 20, redact: settings.redact });
-  await retryTransient(log, "reach JetStream; nats-server needs the -js flag", () => bus.ensureStreams());
+  await checkBrokers({ redis, bus, settings, log });
 
   const id = randomUUID();
   const nudges = new Nudges(bus);
-  nudges.receive(id);
-  nudges.receive(EVERYONE);
   const store = new ActorStore(redis);
   const queues = new Queues(redis);
   await retryTransient(log, "reach Redis", () => queues.shardsInUse(shards));
   const fleet = new Fleet(redis, nudges, id, name);
   await checkStorage(settings.current, fleet, log);
+  await keepIdentity({ redis, bus, settings, log });
+  nudges.receive(id);
+  nudges.receive(EVERYONE);
+  // The others would take a process that cannot be asked for dead.
+  if ((await nudges.ask(id, 1000)) === "gone") {
+    throw new KrillError("nats_unusable", "The NATS user may not subscribe to krill.internal.>. See docs/access.md.");
+  }
   fleet.bucket = bucketOf(settings.current)?.url;
   await fleet.join(() => settings.reload(log));
   const lockMs = Math.round(lock_sec * 1000);

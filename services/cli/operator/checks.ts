@@ -19,19 +19,22 @@ import {
   type Settings,
 } from "#core/config";
 import { Workspaces } from "#core/context";
-import { errorText, KrillError } from "#core/protocol";
-import { type RedisClient, redisInfo, redisWarnings } from "#infra/redis";
+import { errorText, KrillError, STREAMS } from "#core/protocol";
+import { checkStreams } from "#infra/nats";
+import { checkRedis, type RedisClient, redisInfo } from "#infra/redis";
 import { Launcher } from "#infra/sandbox";
-import { bucketOf, MediaStore } from "#infra/storage";
+import { bucketOf, MediaStore, openRecords } from "#infra/storage";
 import { silentLogger as log } from "#infra/telemetry";
 import { selectTools, toolEntries } from "#runtime/engine";
-import { livingMembers } from "#runtime/fleet";
+import { Identity, livingMembers } from "#runtime/fleet";
+import { explainJetStream } from "#runtime/process";
 import type { BrokerKind } from "../brokers/broker.ts";
 import { hasUrl, isDormant } from "../private-brokers.ts";
 import { SERVICES } from "../supervisor.ts";
-import { openNats, openRedis } from "./deployment.ts";
+import { busOf, openNats, openRedis } from "./deployment.ts";
 import { type ModelCheck, runTestTurn } from "./model-check.ts";
 import { plural, warningLogger } from "./output.ts";
+import { sendProbe } from "./probe.ts";
 
 const MODEL_TIMEOUT_MS = 90_000;
 const MAX_SKEW_MS = 2000;
@@ -98,16 +101,48 @@ async function* storage({ settings }: CheckContext): Findings {
 async function* redis(context: CheckContext): Findings {
   context.redis = await reach(context.settings, "redis", openRedis);
   if (!context.redis) return yield PRIVATE_BROKER;
-  const [server] = await redisInfo(context.redis, "server");
-  yield versionFinding("Redis", server?.redis_version ?? "", "7.0");
-  yield* (await redisWarnings(context.redis)).map(warning);
+  const warnings = await checkRedis(context.redis);
+  const [server] = await redisInfo(context.redis, "server").catch(() => []);
+  yield ok(`Redis ${server?.redis_version ?? "7.0 or later"}`);
+  yield* warnings.map(warning);
 }
 
 async function* nats(context: CheckContext): Findings {
   context.nats = await reach(context.settings, "nats", openNats);
   if (!context.nats) return yield PRIVATE_BROKER;
   const { version = "", jetstream } = context.nats.info ?? {};
-  yield jetstream ? versionFinding("NATS", version, "2.9") : failed("JetStream is off. Start nats-server with -js.");
+  if (!jetstream) return yield failed("JetStream is off. Start nats-server with -js.");
+  yield versionFinding("NATS", version, "2.9");
+  const bus = busOf(context.nats, context.settings);
+  const { stream_replicas } = context.settings.config.krill;
+  yield* (await checkStreams(await bus.manager(), stream_replicas).catch(explainJetStream)).map(warning);
+  await bus.checkMayAcknowledge();
+}
+
+async function* identity({ settings, redis, nats }: CheckContext): Findings {
+  if (!redis || !nats) return yield skipped("Needs Redis and NATS.");
+  const id = await new Identity(redis, busOf(nats, settings), openRecords(settings)).check().catch(explainJetStream);
+  yield id
+    ? ok(`Redis, NATS and the storage fit deployment ${id}.`)
+    : skipped("The first service to start gives it one.");
+}
+
+async function* message({ settings, redis, nats }: CheckContext): Findings {
+  const members = redis ? await livingMembers(redis) : [];
+  const runs = (name: string): boolean => members.some(({ service }) => service === name);
+  if (!nats || !runs("ingress") || !runs("turn-worker"))
+    return yield skipped("Needs a running ingress and turn-worker.");
+  const readers = await (await busOf(nats, settings).manager()).consumers.list(STREAMS.inbound).next();
+  if (
+    readers.length > 0 &&
+    readers.every(({ config }) => config.filter_subject && !config.filter_subject.endsWith(".doctor"))
+  ) {
+    return yield skipped("Needs an ingress that has `doctor` among its --channels.");
+  }
+  const began = performance.now();
+  const answer = await sendProbe(nats);
+  if (answer.kind === "error") yield failed(`A message was answered with ${answer.code}: ${answer.content}`);
+  else yield ok(`A message went through ingress and a worker in ${Math.round(performance.now() - began)} ms.`);
 }
 
 async function* services({ redis }: CheckContext): Findings {
@@ -117,6 +152,9 @@ async function* services({ redis }: CheckContext): Findings {
     const skew = `${Math.round(Math.abs(skewMs) / 1000)} s ${skewMs > 0 ? "ahead of" : "behind"}`;
     yield warning(`The clock of ${service} on ${host} is ${skew} Redis's. Synchronise both machines with NTP.`);
   }
+  yield* members.flatMap(({ service, host, faults = [] }) =>
+    faults.map((fault) => failed(`${service} on ${host}: ${fault}`)),
+  );
   const count = (name: string): number => members.filter(({ service }) => service === name).length;
   const missing = SERVICES.filter((name) => count(name) === 0);
   if (missing.length === 0) return yield ok(SERVICES.map((name) => `${count(name)} ${name}`).join(", "));
@@ -239,4 +277,4 @@ async function* tools(context: CheckContext): Findings {
 }
 
 /** In the order in which they run. */
-export const CHECKS = { config, storage, redis, nats, services, sandbox, hooks, tools, model };
+export const CHECKS = { config, storage, redis, nats, identity, services, message, sandbox, hooks, tools, model };

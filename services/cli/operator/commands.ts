@@ -25,6 +25,10 @@ export function addOperatorCommands(program: Command): void {
     .option("--no-model", "do not call the model, which costs a few tokens")
     .option(...JSON_FLAG)
     .action(async (options) => (await import("./doctor.ts")).doctor(options));
+  program
+    .command("adopt")
+    .description("declare that this Redis, NATS and storage form one deployment, after one was replaced")
+    .action(async () => (await import("./adopt.ts")).adopt());
 }
 
 /** A bare group lists. Unlike a default subcommand, this leaves a mistyped one to be reported with a suggestion. */

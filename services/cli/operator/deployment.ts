@@ -2,7 +2,7 @@
 import type { NatsConnection } from "nats";
 import { loadConfig, type Settings } from "#core/config";
 import { errorCode, errorText, KrillError } from "#core/protocol";
-import { connectNats, natsUrl } from "#infra/nats";
+import { Bus, connectNats, natsUrl } from "#infra/nats";
 import { connectRedis, type RedisClient, redisUrl } from "#infra/redis";
 import { silentLogger } from "#infra/telemetry";
 import { Sessions } from "#runtime/admin";
@@ -14,6 +14,10 @@ export const openRedis = (): Promise<RedisClient> => connectRedis(redisUrl(), si
 
 export const openNats = (): Promise<NatsConnection> =>
   connectNats(natsUrl(), { name: "krill-cli", log: silentLogger, wait: false });
+
+export function busOf(nats: NatsConnection, { config: { krill } }: Settings): Bus {
+  return new Bus(nats, { replicas: krill.stream_replicas, streamBytes: krill.stream_mb * 2 ** 20, redact: String });
+}
 
 /** A private broker keeps its data while `krill up` is not running, so it is started for the length of `work`. */
 async function withBroker(settings: Settings, kind: BrokerKind, work: () => Promise<void>): Promise<void> {

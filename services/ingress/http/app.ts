@@ -8,6 +8,7 @@ import type { Control } from "../control.ts";
 import { parseFields, readObject } from "../read-json.ts";
 import { serveConsole } from "./console.ts";
 import { describeFailure } from "./failures.ts";
+import { Followers } from "./followers.ts";
 import { checkHost, checkSender } from "./guard.ts";
 import type { Api, HttpRoute, HttpRuntime } from "./route.ts";
 import { ROUTES } from "./routes.ts";
@@ -18,7 +19,14 @@ const MAX_JSON_BYTES = 32 * 2 ** 20;
 export async function createApp(runtime: HttpRuntime, port: HttpPort, control: Control): Promise<RequestListener> {
   const { bus, settings, draining } = runtime;
   const exchanges = new Exchanges(bus.nats, (verb, request) => control.handle(verb, request) as Promise<never>);
-  const api: Api = { runtime, control, exchanges, dead: new DeadLetters(bus.nats), index: new SessionIndex() };
+  const api: Api = {
+    runtime,
+    control,
+    exchanges,
+    followers: new Followers(bus),
+    dead: new DeadLetters(bus.nats),
+    index: new SessionIndex(),
+  };
 
   const fail = (error: unknown, request: FastifyRequest, reply: FastifyReply): void => {
     if (reply.raw.destroyed) return; // The caller hung up, which is what failed.

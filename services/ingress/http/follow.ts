@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { KrillError, parseJson, STREAMS, sessionToken, subjects } from "#core/protocol";
+import { errorText, KrillError, STREAMS, sessionToken, subjects } from "#core/protocol";
 import { readStored } from "#infra/nats";
 import { EVENT_STREAM, EventStream } from "./event-stream.ts";
 import { headerOf, route } from "./route.ts";
@@ -33,8 +33,9 @@ export const followSession = route({
   headers: { [LAST_EVENT_ID]: "Resume after this event. Deltas are not stored, so they are not sent again." },
   replies: { 200: [EVENT_STREAM] },
 
-  async handle({ runtime: { bus, draining } }, { params: { key }, query, request, reply, signal }) {
+  async handle({ runtime: { bus, draining, log }, followers }, { params: { key }, query, request, reply, signal }) {
     const resumed = parseCursor(headerOf(request, LAST_EVENT_ID));
+    const positionBefore = followers.position;
     const newest = await bus.newest();
     const from = resumed ?? { ...newest, ...(query.history && { events: 0 }) };
     // An id beyond a stream's end is from a NATS that has since lost its data.
@@ -50,35 +51,45 @@ export const followSession = route({
     for (const source of [signal, draining]) source.addEventListener("abort", abort, { signal: stop.signal });
 
     const token = sessionToken(key);
-    const isOurs = (json: string): boolean => {
-      const { session_key } = (parseJson(json) ?? {}) as { session_key?: unknown };
-      return typeof session_key === "string" && sessionToken(session_key) === token;
+    const outbound = followers.follow({
+      token,
+      after: cursor.outbound,
+      newest: newest.outbound,
+      positionBefore,
+      signal: stop.signal,
+      // The reply repeats all the text, so a slow reader loses nothing by missing these.
+      delta: (json) => void (stream.congested || stream.send(oneLine(json), { event: "delta" })),
+    });
+    const relayOutbound = async (): Promise<void> => {
+      for await (const { seq, json } of outbound.messages) {
+        cursor.outbound = seq;
+        await stream.send(oneLine(json), { event: "outbound", id: idOf(cursor) });
+      }
     };
-    const relay = async (source: keyof Cursor, subject: string, event: string): Promise<void> => {
-      const reading = { stream: STREAMS[source], subject, from: cursor[source] + 1, follow: stop.signal };
+    const relayEvents = async (): Promise<void> => {
+      const reading = {
+        stream: STREAMS.events,
+        subject: subjects.events(token, ">"),
+        from: cursor.events + 1,
+        follow: stop.signal,
+      };
       for await (const message of readStored(bus, reading)) {
-        cursor[source] = message.seq;
-        const wanted = source === "outbound" ? isOurs(message.string()) : !message.subject.endsWith(".llm.delta");
-        if (wanted) await stream.send(oneLine(message.string()), { event, id: idOf(cursor) });
+        cursor.events = message.seq;
+        cursor.outbound = Math.max(cursor.outbound, outbound.reached() ?? 0);
+        if (!message.subject.endsWith(".llm.delta"))
+          await stream.send(oneLine(message.string()), { event: "runtime", id: idOf(cursor) });
       }
     };
 
-    const deltas = bus.nats.subscribe(subjects.deltas("*"), {
-      callback(error, message) {
-        // The reply repeats all the text, so a slow reader loses nothing by missing these.
-        if (error || stream.congested || !isOurs(message.string())) return;
-        void stream.send(oneLine(message.string()), { event: "delta" });
-      },
-    });
     try {
       await stream.send(JSON.stringify({ newest: idOf(newest) }), { event: "ready", id: idOf(cursor) });
-      await Promise.all([
-        relay("outbound", subjects.outbound(">"), "outbound"),
-        relay("events", subjects.events(token, ">"), "runtime"),
-      ]);
+      await Promise.race([relayOutbound(), relayEvents()]);
+    } catch (error) {
+      const message = `NATS does not let this session be followed: ${errorText(error)}`;
+      log.warn(message);
+      void stream.send(JSON.stringify({ code: "unavailable", message }), { event: "failure" });
     } finally {
       abort();
-      deltas.unsubscribe();
       stream.end();
     }
   },

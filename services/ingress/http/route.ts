@@ -4,6 +4,7 @@ import type { Exchanges } from "#infra/nats";
 import type { DeadLetters, SessionIndex } from "#runtime/admin";
 import type { Runtime } from "#runtime/process";
 import type { Control } from "../control.ts";
+import type { Followers } from "./followers.ts";
 
 export type HttpRuntime = Pick<
   Runtime,
@@ -15,6 +16,7 @@ export interface Api {
   runtime: HttpRuntime;
   control: Control;
   exchanges: Exchanges;
+  followers: Followers;
   dead: DeadLetters;
   index: SessionIndex;
 }
