@@ -4,6 +4,7 @@ import { agentFault, listAgents, resolveAgent, type Settings } from "#core/confi
 import { WorkspaceFiles } from "#core/context";
 import { errorText, sessionToken, toolError } from "#core/protocol";
 import type { ToolJob } from "#core/turn";
+import { Lease } from "#infra/redis";
 import { Launcher, toolRoot } from "#infra/sandbox";
 import { bucketOf, MediaCopies, MediaStore } from "#infra/storage";
 import { observeTool } from "#infra/telemetry";
@@ -34,7 +35,8 @@ export async function openToolServices(
     publishCatalog(runtime, { tools: toolbox.catalog(), mcpServers: toolbox.mcpServers() }, { overwrite });
   const onChange = (): void => void announce(true).catch(() => {});
   const [media, bucket] = [new MediaStore(settings), bucketOf(settings)];
-  const toolbox = await Toolbox.open({ settings, launcher, media, log, jobs, onChange });
+  const lease = (name: string): Lease => new Lease(runtime.redis, name);
+  const toolbox = await Toolbox.open({ settings, launcher, media, log, jobs, lease, onChange });
 
   await retryTransient(log, "publish the tool catalogue", () => announce(true));
   // Puts it back if Redis has lost it.
@@ -78,6 +80,7 @@ export async function runTool(
     turnId,
     callId: modelCallId,
     context: origin.context,
+    traceparent: observed.traceparent,
     ...powers,
   });
   observed(outcome);

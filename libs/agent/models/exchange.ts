@@ -2,8 +2,8 @@
 // Each client library words errors its own way and drops parts of them, so they are read here, before it sees them.
 import { setFlagsFromString } from "node:v8";
 import { errorCode, errorText, parseJson, timerMs } from "#core/protocol";
+import { dispatcherFor, proxyFor } from "#infra/proxy";
 import { AttemptError, failureOf, retryAfterMs } from "./failure.ts";
-import { dispatcherFor, proxyFor } from "./proxy.ts";
 import type { Attempt } from "./types.ts";
 
 // `fetch` parses HTTP in WebAssembly. Optimising that takes V8 30 MB, a quarter of a worker, for no gain that shows.
@@ -89,6 +89,14 @@ function wellFormedJson(json: string): string {
     : json;
 }
 
+function proxyOf(url: URL, own: string | undefined): URL | undefined {
+  try {
+    return proxyFor(url, own);
+  } catch (error) {
+    throw new AttemptError("proxy", errorText(error));
+  }
+}
+
 /** Follows redirects itself: `fetch` would turn the POST into a GET, and take keys in custom headers to any host. */
 async function send(address: URL, init: RequestInit, endpoint: Attempt["endpoint"]): Promise<Response> {
   let headers = new Headers(init.headers);
@@ -98,7 +106,7 @@ async function send(address: URL, init: RequestInit, endpoint: Attempt["endpoint
   }
   for (let url = address, redirects = 0; ; redirects++) {
     url.username = url.password = "";
-    const proxy = proxyFor(url, endpoint.proxy);
+    const proxy = proxyOf(url, endpoint.proxy);
     const dispatcher = proxy || endpoint.requestTimeoutSec > NODE_TIMEOUT_SEC ? await dispatcherFor(proxy) : undefined;
     const response = await post(url, { ...init, headers, dispatcher, redirect: "manual" } as RequestInit, proxy);
     if (response.ok) return response;

@@ -3,6 +3,7 @@ import type { ModelEndpoint } from "#core/config";
 import { factsOf, type ModelFacts } from "./facts.ts";
 import { renderHistory } from "./history.ts";
 import type { Lessons, Omissions } from "./lessons.ts";
+import { fitTools } from "./tool-schemas.ts";
 import type { Attempt, Effort, ModelRequest } from "./types.ts";
 
 const USUAL_OUTPUT = 32_768;
@@ -71,7 +72,7 @@ export function fitToModel(
     lessons.output ??
     lessons.needsLimit;
   const ignoresChoice = endpoint.provider === "ollama" || refuses("tool_choice");
-  const tools = refuses("tools") || (request.forbidCalls && ignoresChoice) ? [] : request.tools;
+  const tools = refuses("tools") || (request.forbidCalls && ignoresChoice) ? [] : fitTools(request.tools, endpoint);
   const effort = effortOf(endpoint, lessons, tools.length > 0);
   const takesTemperature =
     !refuses("temperature") && !(facts.fixedTemperature && !(effort === "none" && facts.thinksInSilence));

@@ -2,9 +2,9 @@ import { once } from "node:events";
 import { createServer, request as forward } from "node:http";
 import { connect, createServer as createTcpServer } from "node:net";
 import { expect, it, onTestFinished } from "vitest";
+import { proxyFor } from "#infra/proxy";
 import { scriptedProvider as setUp } from "../../../test/support/provider.ts";
 import { says } from "../../../test/support/scripted-model.ts";
-import { proxyFor } from "./proxy.ts";
 
 async function listening(server) {
   await once(server.listen(0, "127.0.0.1"), "listening");

@@ -1,6 +1,6 @@
 // Checks a call's arguments against its JSON Schema. ajv does the checking; this file adds what models need around it.
 import type { ErrorObject, ValidateFunction } from "ajv";
-import { isObject, keyPath, parseJson, plainSchema, type Schema } from "#core/protocol";
+import { isObject, keyPath, parseJson, plainSchema, portableKey, type Schema } from "#core/protocol";
 
 const validators = new WeakMap<object, Promise<ValidateFunction>>();
 
@@ -41,7 +41,9 @@ function tidyValue(given: unknown, schema: Schema = {}): unknown {
   const { properties, required = [] } = only;
   if (!isObject(value) || !properties) return value;
 
-  const entries = Object.entries(value).flatMap(([key, inner]) => {
+  const names = Object.keys(properties);
+  const entries = Object.entries(value).flatMap(([sent, inner]) => {
+    const key = names.includes(sent) ? sent : (names.find((name) => portableKey(name, names) === sent) ?? sent);
     // A model may name an argument `constructor`, which every object inherits.
     const property = Object.hasOwn(properties, key) ? properties[key] : undefined;
     const blank =

@@ -1,4 +1,5 @@
 import type { Settings } from "#core/config";
+import type { Lease } from "#infra/redis";
 import type { Launcher } from "#infra/sandbox";
 import type { MediaStore } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
@@ -11,6 +12,7 @@ import { listDir, readFileByBytes, readFileByLines } from "./files/read.ts";
 import { writeTools } from "./files/write.ts";
 import type { SecretFilter } from "./secrets.ts";
 import type { Tool } from "./tool.ts";
+import { webSearchTools } from "./web/search.ts";
 import { webFetchTool } from "./web/tool.ts";
 
 /** What tools are built from. */
@@ -23,6 +25,7 @@ export interface ToolDependencies {
   secrets: SecretFilter;
   /** Only an executor has them. */
   jobs?: BackgroundJobs;
+  lease?: (name: string) => Lease;
 }
 
 /** The built-in tools that the config has not switched off. */
@@ -41,5 +44,6 @@ export function builtinTools(dependencies: ToolDependencies): Tool[] {
     webFetchTool(web, secrets),
   ]
     .filter(({ name }) => Object(switches[name]).enabled)
+    .concat(webSearchTools(web))
     .map((declaration) => toolFrom(declaration, media));
 }

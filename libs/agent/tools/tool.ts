@@ -21,6 +21,10 @@ export const McpServerStatus = z.object({
   status: z.enum(["connecting", "connected", "failed", "disabled"]),
   error: z.string().optional(),
   tools: z.array(z.string()),
+  /** The revision of the protocol that it speaks. */
+  revision: z.string().optional(),
+  /** What it wants the model to know. */
+  instructions: z.string().optional(),
 });
 export type McpServerStatus = z.infer<typeof McpServerStatus>;
 
@@ -42,6 +46,8 @@ export interface ToolContext {
   callId: string;
   /** Where the message that started the turn came from. */
   context: InboundContext;
+  /** The W3C trace context of this call, if it is part of a trace. */
+  traceparent?: string;
   /** Fires on a hard abort and at the deadline. */
   signal: AbortSignal;
   spawnSubTurn(config: SubTurnConfig): Promise<ToolResult>;

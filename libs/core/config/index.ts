@@ -24,4 +24,4 @@ export { compilePattern, type Pattern } from "./pattern.ts";
 export { keyVariable, type Protocol } from "./providers.ts";
 export { createRedactor } from "./redact.ts";
 export type { Config, ProcessHookConfig } from "./schema.ts";
-export type { McpServerConfig } from "./tools-section.ts";
+export { type McpServerConfig, type SearchEngine, searchFault } from "./tools-section.ts";

@@ -7,7 +7,7 @@ import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from 
 import { applyModelVariables } from "./model-variables.ts";
 import { deriveLimits, type Places, resolvePaths } from "./normalize.ts";
 import { CONFIG_VERSION, type Config, ConfigFile, configJsonSchema } from "./schema.ts";
-import { applyModelKeys, collectSecrets, SecretReader } from "./secrets.ts";
+import { applyModelKeys, applyToolKeys, collectSecrets, SecretReader } from "./secrets.ts";
 import type { Tree } from "./tree.ts";
 import { upgrade } from "./upgrade.ts";
 import { ineffectiveSettings, unknownKeys } from "./warnings.ts";
@@ -77,6 +77,7 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
     ...unknownKeys(file, schema).map(({ path, message }) => `${document.locate(path)}: ${message}`),
     ...deriveLimits(config),
     ...applyModelKeys(config, security, reader),
+    ...applyToolKeys(config, security, reader),
   ];
   applyModelVariables(config, env);
   resolvePaths(config, places);

@@ -6,6 +6,7 @@ import { decodeText, errorText, isObject } from "#core/protocol";
 import { type Env, expandHome, readVariable } from "./environment.ts";
 import { splitModel } from "./providers.ts";
 import type { Config } from "./schema.ts";
+import { SEARCH_ENGINES } from "./tools-section.ts";
 import { getPath, type Tree } from "./tree.ts";
 
 /** Reads `file://` and `enc://` secrets, and remembers the files involved so that sandboxes can hide them. */
@@ -85,9 +86,32 @@ export function applyModelKeys(config: Config, security: Tree, reader: SecretRea
   return warnings;
 }
 
+/** The same for the search back ends, and for the clients that log in to MCP servers. */
+export function applyToolKeys({ tools }: Config, security: Tree, reader: SecretReader): string[] {
+  const warnings: string[] = [];
+  const read = (owner: string, key: string): string[] => {
+    try {
+      return [reader.read(key)];
+    } catch (error) {
+      warnings.push(`tools.${owner} has a key that cannot be read: ${errorText(error)}`);
+      return [];
+    }
+  };
+  for (const name of SEARCH_ENGINES.filter((one) => tools.web[one].enabled)) {
+    const [stored = [], own = []] = [Object(getPath(security, ["web", name])), tools.web[name]].map(
+      ({ api_key, api_keys }) => strings([api_key, api_keys]),
+    );
+    tools.web[name].api_keys = (stored.length > 0 ? stored : own).flatMap((key) => read(`web.${name}`, key));
+  }
+  for (const [name, { oauth }] of Object.entries(tools.mcp.servers)) {
+    oauth.client_secret = read(`mcp.servers.${name}`, oauth.client_secret)[0] ?? "";
+  }
+  return warnings;
+}
+
 function strings(values: unknown[]): string[] {
   const trimmed = values.flat().map((value) => (typeof value === "string" ? value.trim() : ""));
-  return trimmed.filter((value) => value && value !== "NOT_HERE");
+  return trimmed.filter((value) => value && !/^\[?NOT_HERE\]?$/.test(value));
 }
 
 const SECRET_NAME =

@@ -18,32 +18,45 @@ function patterns(description: string): z.ZodDefault<z.ZodArray<z.ZodString>> {
 const On = z.object({ enabled: flag(true, "Offer this tool to the model.") });
 const Off = z.object({ enabled: flag(false, "Offer this tool to the model.") });
 
-export const SEARCH_ENGINES = [
-  "brave",
-  "tavily",
-  "kagi",
-  "perplexity",
-  "gemini",
-  "glm_search",
-  "baidu_search",
-  "duckduckgo",
-  "searxng",
-  "sogou",
-] as const;
-const Engine = z.looseObject({ enabled: z.boolean().optional() }).optional().describe("Web search is not served yet.");
-const engines = Object.fromEntries(SEARCH_ENGINES.map((name) => [name, Engine]));
+export const SEARCH_ENGINES = ["perplexity", "brave", "searxng", "tavily", "duckduckgo"] as const;
+export type SearchEngine = (typeof SEARCH_ENGINES)[number];
+export const UNSERVED_ENGINES = ["kagi", "gemini", "glm_search", "baidu_search", "sogou"] as const;
+
+const Engine = z.looseObject({
+  enabled: flag(false, "Search with this back end."),
+  api_key: text("One key."),
+  api_keys: z
+    .union([z.array(z.string()), z.string().transform((keys) => keys.split(","))])
+    .default([])
+    .describe("Keys, tried in turn."),
+  base_url: text("Its address, if not the usual one. SearXNG has no usual one."),
+  max_results: count(5, "Results of one search, up to 10.", 10),
+});
+const UnservedEngine = z.looseObject({ enabled: z.boolean().optional() }).optional().describe("Not served.");
+
+function each<Name extends string, Value>(names: readonly Name[], value: Value): Record<Name, Value> {
+  return Object.fromEntries(names.map((name) => [name, value])) as Record<Name, Value>;
+}
+
+/** What a back end lacks, if anything. */
+export function searchFault(name: SearchEngine, { api_keys, base_url }: z.infer<typeof Engine>): string | undefined {
+  if ((base_url || name === "searxng") && !(/^https?:/i.test(base_url) && URL.canParse(base_url)))
+    return "an http(s) URL in base_url";
+  return name === "searxng" || name === "duckduckgo" || api_keys.length > 0 ? undefined : "a key in api_keys";
+}
 
 const Web = On.extend({
-  provider: text("Web search is not served yet."),
-  prefer_native: flag(true, "Web search is not served yet."),
-  proxy: text("Proxy URL for web_fetch."),
+  provider: text("The search back end to use if it is ready. Default: the first that is."),
+  prefer_native: flag(true, "Accepted and not used."),
+  proxy: text("Proxy URL for web_fetch and web_search. Default: the environment's."),
   format: z.string().trim().toLowerCase().default("plaintext").describe("What web_fetch makes of HTML."),
   fetch_limit_bytes: count(10_485_760, "The largest body that web_fetch reads."),
   private_host_whitelist: z
     .union([z.array(z.string()), z.string().transform((hosts) => hosts.split(/[\s,]+/).filter(Boolean))])
     .default([])
     .describe("Private addresses and ranges that web_fetch may reach."),
-  ...(engines as Record<(typeof SEARCH_ENGINES)[number], typeof Engine>),
+  ...each(SEARCH_ENGINES, Engine.prefault({})),
+  ...each(UNSERVED_ENGINES, UnservedEngine),
 });
 
 const McpServer = z
@@ -63,6 +76,15 @@ const McpServer = z
     env_file: text("A file of KEY=value lines, relative to the workspace."),
     url: text("The address of a remote server."),
     headers: stringMap("Sent with each request to a remote server."),
+    oauth: z
+      .object({
+        grant: choice(["authorization_code", "client_credentials"], "Whether a person logs in, or Krill as itself."),
+        client_id: text("Default: Krill registers itself."),
+        client_secret: text("The secret of that client."),
+        scope: text("Default: what the server asks for."),
+        redirect_port: count(0, "The loopback port that a login returns to. Default: any."),
+      })
+      .prefault({}),
     deferred: z.boolean().optional().describe("False keeps this server's tools visible when discovery is on."),
   })
   .transform((server) => ({ ...server, type: server.type || (server.url ? ("sse" as const) : ("stdio" as const)) }));

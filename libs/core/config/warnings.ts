@@ -3,7 +3,7 @@ import { listAgents, normalizeAgentId } from "./agents.ts";
 import { DIMENSIONS } from "./agents-section.ts";
 import { modelFault } from "./models.ts";
 import type { Config, JsonSchema } from "./schema.ts";
-import { SEARCH_ENGINES } from "./tools-section.ts";
+import { SEARCH_ENGINES, searchFault, UNSERVED_ENGINES } from "./tools-section.ts";
 import { getPath, type Tree } from "./tree.ts";
 
 export interface KeyWarning {
@@ -51,12 +51,18 @@ export function ineffectiveSettings(config: Config, file: Tree): string[] {
 }
 
 function notServed({ tools, agents, channel_list }: Config): string[] {
-  const engines = SEARCH_ENGINES.filter((name) => name !== "sogou" && tools.web.enabled && tools.web[name]?.enabled);
+  const engines = UNSERVED_ENGINES.filter((name) => name !== "sogou" && tools.web.enabled && tools.web[name]?.enabled);
   const peripherals = (["send_tts", "i2c", "spi", "serial"] as const).filter((name) => tools[name].enabled);
   const channels = Object.keys(channel_list ?? {}).filter((name) => getPath(channel_list, [name, "enabled"]) === true);
   const manager = agents.defaults.context_manager;
   return [
-    ...engines.map((name) => `tools.web.${name} is enabled, but web search is not served yet. Use an MCP server.`),
+    ...engines.map(
+      (name) => `tools.web.${name} is enabled, but is not served. Use one of: ${SEARCH_ENGINES.join(", ")}.`,
+    ),
+    ...SEARCH_ENGINES.flatMap((name) => {
+      const lacking = tools.web.enabled && tools.web[name].enabled && searchFault(name, tools.web[name]);
+      return lacking ? `tools.web.${name} is enabled, but is not used until it has ${lacking}.` : [];
+    }),
     ...peripherals.map((name) => `tools.${name} is enabled, but this tool is not served yet.`),
     ...channels.map((name) => `The ${name} channel is enabled, but Krill runs no channels. Connect it through NATS.`),
     ...(manager && manager !== "legacy"

@@ -25,6 +25,8 @@ export interface PromptInput {
   /** Skills switched on for this turn, besides the agent's own. */
   activeSkills: string[];
   spawnable: { id: string; name: string; description?: string }[];
+  /** From MCP servers. */
+  toolInstructions?: Excerpt[];
   extraSection?: string;
 }
 
@@ -57,6 +59,7 @@ export function renderPrompt(input: PromptInput, material: PromptMaterial, maxFi
     identity(name, input.toolRoot ?? input.agent.workspace, input.agent.workspace),
     quote(instructions),
     section("# Skills\n\nTo use a skill, read its SKILL.md with read_file.", catalogue.map(describeSkill).join("\n")),
+    section("# MCP Servers\n\nWhat each says about using its own tools.", quote(input.toolInstructions ?? [])),
     section("# Memory", quote(memory)),
     section("# Active Skills\n\nFollow these where they apply.", quote(activeSkills)),
     section("# Agents\n\nYou may hand work to these, by id.", input.spawnable.map(describeAgent).join("\n")),

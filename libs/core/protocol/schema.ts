@@ -75,7 +75,8 @@ function ownKeywords(node: Record<string, unknown>, inner: (child: unknown) => S
     const allowed = Object.entries(node.properties).filter(([, property]) => property !== false);
     schema.properties = Object.fromEntries(allowed.map(([name, property]) => [name, inner(property)]));
   }
-  if (Array.isArray(node.required)) schema.required = node.required.filter((name) => typeof name === "string");
+  if (Array.isArray(node.required))
+    schema.required = [...new Set(node.required.filter((name) => typeof name === "string"))];
   const others = node.patternProperties ? true : node.additionalProperties;
   if (others !== undefined) schema.additionalProperties = isObject(others) ? inner(others) : others !== false;
   const items = [...listOf(node.prefixItems), ...listOf(node.items)].filter(isObject).map(inner);
@@ -144,4 +145,9 @@ function lookUp(root: object, reference: string): unknown {
         .replaceAll("~0", "~"),
     );
   return keys.reduce<unknown>((node, key) => (Object.hasOwn(Object(node), key) ? Object(node)[key] : undefined), root);
+}
+
+/** A name for a parameter that every provider accepts, and that none of its `siblings` has. */
+export function portableKey(name: string, siblings: string[]): string {
+  return /^[\w.-]{1,64}$/.test(name) ? name : `${name.replace(/[^\w.-]/g, "_").slice(0, 56)}_${siblings.indexOf(name)}`;
 }

@@ -23,6 +23,8 @@ export interface Records {
 }
 
 const FOLDER = "records";
+/** These hold tokens, and are for their owner alone. */
+const LOGINS = "mcp/";
 const NAME = /^[a-z0-9_-][a-z0-9._-]{0,127}(\/[a-z0-9_-][a-z0-9._-]{0,127})*$/;
 
 export function openRecords(settings: Pick<Settings, "home" | "storageUrl">): Records {
@@ -79,7 +81,7 @@ class HomeRecords implements Records {
     const draft = join(dirname(path), `.${randomUUID()}`);
     await mkdir(dirname(path), { recursive: true });
     try {
-      await writeFile(draft, text, { flush: true });
+      await writeFile(draft, text, { flush: true, mode: name.startsWith(LOGINS) ? 0o600 : undefined });
       await place(draft, path);
     } finally {
       await rm(draft, { force: true });

@@ -158,7 +158,11 @@ function serverAttributes({ provider, apiBase }: ModelAttempt): SpanEnd["attribu
 }
 
 /** Returns the function to call with the tool's result. */
-export function observeTool({ trace, turnId }: TurnScope, tool: string, callId: string): (result: ToolResult) => void {
+export function observeTool(
+  { trace, turnId }: TurnScope,
+  tool: string,
+  callId: string,
+): ((result: ToolResult) => void) & { traceparent?: string } {
   const began = performance.now();
   const span = tracer?.start({
     name: `execute_tool ${tool}`,
@@ -166,11 +170,12 @@ export function observeTool({ trace, turnId }: TurnScope, tool: string, callId: 
     parent: insideTurn(trace, turnId),
     attributes: { "gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": tool, "gen_ai.tool.call.id": callId },
   });
-  return ({ is_error }) => {
+  const end = ({ is_error }: ToolResult): void => {
     const seconds = secondsSince(began);
     count(({ tools }) => tools.observe({ tool, outcome: is_error ? "error" : "ok" }, seconds));
     span?.end({ failure: is_error ? { type: "tool_error" } : undefined });
   };
+  return Object.assign(end, { traceparent: span?.traceparent ?? trace });
 }
 
 export function observeEvent(event: RuntimeEvent, trace: string | undefined): void {

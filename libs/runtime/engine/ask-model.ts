@@ -12,7 +12,7 @@ import type { Services } from "./turn-services.ts";
 const SHOWN_TEMPERATURE = 0.7;
 
 /** What it takes to choose a model, build its request and ask it. */
-export type ModelCallServices = RequestServices | "toolset" | "env" | "hooks" | "media";
+export type ModelCallServices = RequestServices | "env" | "hooks" | "media";
 
 export interface Question {
   scope: HookScope;

@@ -25,7 +25,7 @@ const bullets = (title: string, lines: string[]): string =>
 
 /** The answer to a command that changes nothing. */
 export function report(
-  services: Services<RequestServices | "toolset">,
+  services: Services<RequestServices>,
   session: Session,
   { command, origin }: CommandItem,
 ): string {
@@ -103,7 +103,7 @@ function describe(
   }
 }
 
-function describeContext(services: Services<RequestServices | "toolset">, session: Session): string {
+function describeContext(services: Services<RequestServices>, session: Session): string {
   const { summarize_message_threshold, summarize_token_percent } = session.config.agents.defaults;
   const { messages, historyTokens, historyBudget, window, output } = measureHistory(services, session);
   return [

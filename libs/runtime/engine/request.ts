@@ -29,7 +29,7 @@ const SUBTURN_MESSAGES = 50;
 
 const systemMessages = new PerTurn<ChatMessage>();
 
-export type RequestServices = "workspaces" | "provider" | "calibration";
+export type RequestServices = "workspaces" | "provider" | "calibration" | "toolset";
 
 export interface PreparedRequest {
   /** The system message, if any, and then a history that a strict provider accepts. */
@@ -57,7 +57,9 @@ export class RequestBuilder {
 
   /** The workspace is read once a turn, so the prompt holds still within it and a provider's cache keeps hitting. */
   systemMessage(origin: Origin, summary: string): ChatMessage {
-    return systemMessages.get(this.session, `${this.limits.window} ${summary}`, () => this.#render(origin, summary));
+    return systemMessages.get(this.session, `${this.limits.window} ${this.services.toolset.isKnown} ${summary}`, () =>
+      this.#render(origin, summary),
+    );
   }
 
   historyBudget(system: ChatMessage, tools: ToolDefinition[]): number {
@@ -134,6 +136,7 @@ export class RequestBuilder {
       summary,
       activeSkills: state.turn?.skills ?? [],
       spawnable,
+      toolInstructions: this.services.toolset.instructions(this.session, origin),
       extraSection: state.task?.config.actualSystemPrompt,
     });
     return { role: "system", content };

@@ -21,7 +21,7 @@ import type { Services } from "./turn-services.ts";
 
 /** The history's estimated size, and the room that the window leaves for it. */
 export function measureHistory(
-  services: Services<RequestServices | "toolset">,
+  services: Services<RequestServices>,
   session: Session,
 ): ModelLimits & { messages: number; historyTokens: number; historyBudget: number } {
   const { origin, history } = session;
@@ -35,7 +35,7 @@ export function measureHistory(
   };
 }
 
-export function requestSummaryIfDue(activation: ActivationWith<RequestServices | "toolset">): void {
+export function requestSummaryIfDue(activation: ActivationWith<RequestServices>): void {
   const { services, session } = activation;
   if (session.isSubTurn || !keepsHistory(session)) return;
   if ((session.state.summaryPause?.until ?? 0) > session.env.now()) return;

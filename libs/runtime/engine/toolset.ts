@@ -1,12 +1,14 @@
+import { toolLimit } from "#agent/models";
 import type { ToolSpec } from "#agent/tools";
-import { type Config, resolveAgent } from "#core/config";
+import { type Config, firstEndpoint, resolveAgent } from "#core/config";
 import type { Workspaces } from "#core/context";
 import type { ToolDefinition } from "#core/protocol";
 import type { Origin, Session } from "#core/turn";
 import { CATALOG_CHANGED, HEARTBEAT_MS, readCatalog, ToolCatalog } from "#runtime/fleet";
 import { type Runtime, Wakeup } from "#runtime/process";
+import { sessionModel } from "./model-choice.ts";
 import { PerTurn } from "./per-turn.ts";
-import { selectTools, type ToolEntry, toolEntries } from "./tool-selection.ts";
+import { allowedTools, selectTools, type ToolEntry, toolEntries } from "./tool-selection.ts";
 
 /** How long the first turn waits for an executor to list the operator's tools. */
 const FIRST_CATALOG_WAIT_MS = 30_000;
@@ -15,6 +17,8 @@ const FIRST_CATALOG_WAIT_MS = 30_000;
 export class Toolset {
   /** Settles once the catalogue is known, or has been waited for long enough. */
   readonly ready: Promise<void>;
+  /** An executor has listed its tools. */
+  isKnown = false;
   mcpServers: ToolCatalog["mcpServers"] = [];
   readonly #changed = new Wakeup();
   #entries: ToolEntry[] = [];
@@ -43,10 +47,41 @@ export class Toolset {
     return this.#offered.get(session, key, () => this.#select(session, origin));
   }
 
+  /** What the servers whose tools the session may use have to say of them. A search does not change it. */
+  instructions(session: Session, origin: Origin): { title: string; body: string }[] {
+    const instructing = this.mcpServers.filter(({ instructions }) => instructions);
+    if (instructing.length === 0) return [];
+    const profile = this.workspaces.profile(resolveAgent(this.config, origin.route.agentId));
+    const allowed = allowedTools(this.#entries, this.config, { profile, only: session.state.task?.config.tools });
+    return instructing
+      .filter(({ name }) => allowed.some(({ mcpServer }) => mcpServer === name))
+      .map(({ name, instructions = "" }) => ({ title: name, body: instructions }));
+  }
+
   #select(session: Session, origin: Origin): ToolDefinition[] {
     const { task, turn } = session.state;
     const profile = this.workspaces.profile(resolveAgent(this.config, origin.route.agentId));
-    return selectTools(this.#entries, this.config, { profile, only: task?.config.tools, revealed: turn?.revealed });
+    const limit = this.mcpServers.length > 0 ? this.#limit(session, origin) : undefined;
+    return selectTools(this.#entries, this.config, {
+      profile,
+      only: task?.config.tools,
+      revealed: turn?.revealed,
+      limit,
+    });
+  }
+
+  /** The least of all the models that may answer, so that a fallback is sent the same tools. */
+  #limit(session: Session, origin: Origin): number {
+    const { image_model, image_model_fallbacks, routing } = this.config.agents.defaults;
+    const { primary, fallbacks } = sessionModel({ workspaces: this.workspaces }, session, origin.route.agentId);
+    const models = [
+      primary,
+      ...fallbacks,
+      image_model,
+      ...image_model_fallbacks,
+      routing.enabled ? routing.light_model : "",
+    ];
+    return Math.min(...models.filter(Boolean).map((model) => toolLimit(firstEndpoint(this.config, model))));
   }
 
   close(): void {
@@ -68,6 +103,7 @@ export class Toolset {
       if (!catalog) continue;
       known = json;
       this.#adopt(catalog);
+      this.isKnown = true;
       found();
     }
     stopListening();

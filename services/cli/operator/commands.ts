@@ -19,6 +19,7 @@ export function addOperatorCommands(program: Command): void {
   addSessions(program.command("sessions").description("list, show, import, export, compact and delete sessions"));
   addStorage(program.command("storage").description("move sessions and media between the home and a bucket"));
   addDead(program.command("dead").description("list and replay the input that was refused"));
+  addMcp(program.command("mcp").description("log in to remote MCP servers"));
   program
     .command("doctor")
     .description("check the config, brokers, model, hooks, MCP servers and sandbox")
@@ -36,6 +37,19 @@ function listByDefault(group: Command): void {
   const args = process.argv.slice(2);
   const flagsOnly = args.slice(1, 2).every((arg) => arg.startsWith("-") && !/^(-h|--help)$/.test(arg));
   if (args[0] === group.name() && flagsOnly) process.argv.splice(3, 0, "list");
+}
+
+function addMcp(group: Command): void {
+  group
+    .command("login")
+    .description("get OAuth tokens, which all executors share")
+    .argument("<server>", "its name under tools.mcp.servers")
+    .action(async (name) => (await import("./mcp.ts")).logIn(name));
+  group
+    .command("logout")
+    .description("delete the tokens")
+    .argument("<server>", "its name under tools.mcp.servers")
+    .action(async (name) => (await import("./mcp.ts")).logOut(name));
 }
 
 function addSessions(group: Command): void {

@@ -1,19 +1,25 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Tool as RemoteTool } from "@modelcontextprotocol/sdk/types.js";
 import { createRedactor } from "#core/config";
+import { cutCodePoints } from "#core/protocol";
+import { openRecords } from "#infra/storage";
 import type { ToolDependencies } from "../builtins.ts";
 import { toolFrom } from "../declared.ts";
 import type { McpServerStatus, Tool } from "../tool.ts";
 import { McpConnection } from "./connection.ts";
 import { discoveryTools } from "./discovery.ts";
+import type { RemoteTool } from "./messages.ts";
 import { mcpToolName } from "./names.ts";
+import { OAuthSession } from "./oauth.ts";
 import { resultOf } from "./result.ts";
-import { openTransport } from "./transport.ts";
+import { waysTo } from "./transport.ts";
 
 /** Start-up waits this long for slow servers. Those that connect later join the catalogue then. */
 const STARTUP_WAIT_MS = 10_000;
 /** The limit for a call that keeps reporting progress. */
 const LONGEST_CALL_MS = 600_000;
+const MAX_INSTRUCTION_CHARS = 4000;
+/** Every model takes this many beside the built-in ones. */
+const FEW_TOOLS = 64;
 
 /** The configured MCP servers, and their tools as tools of ours. */
 export class McpHub {
@@ -21,17 +27,14 @@ export class McpHub {
   #onChange = (): void => {};
 
   private constructor(private readonly dependencies: ToolDependencies) {
-    const { settings, launcher } = dependencies;
+    const { settings, launcher, lease } = dependencies;
     this.#connections = Object.entries(settings.config.tools.mcp.servers)
       .filter(([, server]) => server.enabled)
       .map(([name, server]) => {
         const log = dependencies.log.child({ mcpServer: name });
-        return new McpConnection(
-          name,
-          () => openTransport(server, launcher, log),
-          log,
-          () => this.#onChange(),
-        );
+        const hasOwnToken = Object.keys(server.headers).some((header) => header.toLowerCase() === "authorization");
+        const oauth = hasOwnToken ? undefined : new OAuthSession(name, server, openRecords(settings), lease);
+        return new McpConnection(name, waysTo(server, { launcher, log, oauth }), log, () => this.#onChange());
       });
   }
 
@@ -50,21 +53,35 @@ export class McpHub {
   tools(): Tool[] {
     const { settings, media } = this.dependencies;
     const tools = this.#remoteTools();
+    if (tools.length === 0) return [];
+    const { discovery } = settings.config.tools.mcp;
     const hidden = tools.filter((tool) => tool.hidden);
-    if (hidden.length === 0) return tools;
-    return [
-      ...tools,
-      ...discoveryTools(settings.config.tools.mcp.discovery, hidden).map((tool) => toolFrom(tool, media)),
-    ];
+    // A worker hides more where a model takes fewer tools, so a search is always there, though hidden itself until then.
+    const searched = hidden.length > 0 && tools.length - hidden.length < FEW_TOOLS ? hidden : tools;
+    const searches = discoveryTools({ ...discovery, use_bm25: discovery.use_bm25 || !discovery.use_regex }, searched);
+    return [...tools, ...searches.map((tool) => ({ ...toolFrom(tool, media), hidden: hidden.length === 0 }))];
   }
 
   statuses(): McpServerStatus[] {
     const { config, secrets } = this.dependencies.settings;
     const tools = this.#remoteTools();
     return Object.keys(config.tools.mcp.servers).map((name) => {
-      const { status = "disabled", error } = this.#connections.find((connection) => connection.name === name) ?? {};
+      const {
+        status = "disabled",
+        error,
+        revision,
+        instructions,
+      } = this.#connections.find((connection) => connection.name === name) ?? {};
       const names = tools.filter(({ mcpServer }) => mcpServer === name).map((tool) => tool.name);
-      return { name, status, ...(error && { error: createRedactor(secrets)(error) }), tools: names.sort() };
+      return {
+        name,
+        status,
+        ...(error && { error: createRedactor(secrets)(error) }),
+        tools: names.sort(),
+        revision,
+        instructions:
+          instructions && cutCodePoints(createRedactor(secrets)(instructions.trim()), MAX_INSTRUCTION_CHARS),
+      };
     });
   }
 
@@ -85,7 +102,7 @@ export class McpHub {
   #adopt(name: string, remote: RemoteTool, connection: McpConnection): Tool {
     const { discovery, servers } = this.dependencies.settings.config.tools.mcp;
     const searchable = discovery.enabled && (discovery.use_bm25 || discovery.use_regex);
-    const { $schema: _, ...schema } = remote.inputSchema;
+    const { $schema: _, ...schema } = remote.inputSchema ?? {};
     const { readOnlyHint, idempotentHint } = remote.annotations ?? {};
     return {
       name,
@@ -96,8 +113,11 @@ export class McpHub {
       mcpServer: connection.name,
       ...(searchable && servers[connection.name]?.deferred !== false && { hidden: true }),
       timeoutMs: LONGEST_CALL_MS,
-      run: async (args, context) =>
-        resultOf(name, await connection.call(remote.name, args, context.signal), context, this.dependencies),
+      run: async (args, context) => {
+        const { traceparent, signal } = context;
+        const call = { name: remote.name, arguments: args, ...(traceparent && { _meta: { traceparent } }) };
+        return resultOf(name, await connection.call(call, signal), context, this.dependencies);
+      },
     };
   }
 }

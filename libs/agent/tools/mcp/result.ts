@@ -1,10 +1,11 @@
 import { randomBytes } from "node:crypto";
-import type { CallToolResult, ContentBlock } from "@modelcontextprotocol/sdk/types.js";
-import { cutCodePoints, errorText, type ToolResult } from "#core/protocol";
+import { isDeepStrictEqual } from "node:util";
+import { cutCodePoints, errorText, parseJson, type ToolResult } from "#core/protocol";
 import type { ToolDependencies } from "../builtins.ts";
 import { createFile } from "../files/pinned.ts";
 import { atPath } from "../files/workspace.ts";
 import type { ToolContext } from "../tool.ts";
+import type { Block, CallReply } from "./messages.ts";
 
 const PREVIEW_CHARS = 1000;
 
@@ -13,13 +14,13 @@ type Part = { text: string; ref?: string };
 /** Text goes to the model, binary content to the media store, and text too long to show to a file. */
 export async function resultOf(
   name: string,
-  reply: CallToolResult,
+  reply: CallReply,
   context: ToolContext,
   dependencies: ToolDependencies,
 ): Promise<ToolResult> {
   const parts = await Promise.all(reply.content.map((block) => partOf(block, context, dependencies)));
-  const written = parts.map(({ text }) => text).join("\n");
-  const text = dependencies.secrets.text(written || JSON.stringify(reply.structuredContent) || "(no output)");
+  const written = [...parts.map(({ text }) => text), ...dataOf(reply)].join("\n");
+  const text = dependencies.secrets.text(written || "(no output)");
   const media = parts.flatMap(({ ref }) => ref ?? []);
   const limit = dependencies.settings.config.tools.mcp.max_inline_text_chars;
   const fits = cutCodePoints(text, limit).length === text.length;
@@ -30,7 +31,15 @@ export async function resultOf(
   };
 }
 
-async function partOf(block: ContentBlock, { context }: ToolContext, { media }: ToolDependencies): Promise<Part> {
+/** The structured result, unless the text says the same. Many servers wrap their text in an object of one field. */
+function dataOf({ content, structuredContent: data }: CallReply): string[] {
+  if (data === undefined || data === null) return [];
+  const forms = [data, ...(Object.keys(data).length === 1 ? Object.values(data) : [])];
+  const said = content.flatMap((block) => (block.type === "text" ? [block.text, parseJson(block.text)] : []));
+  return said.some((text) => forms.some((form) => isDeepStrictEqual(form, text))) ? [] : [JSON.stringify(data)];
+}
+
+async function partOf(block: Block, { context }: ToolContext, { media }: ToolDependencies): Promise<Part> {
   const store = (data: string, contentType: string | undefined): Promise<Part> =>
     media.put({ bytes: Buffer.from(data, "base64"), contentType, owner: context.channel }).then(
       (info) => ({ text: `[${info.contentType} attached, ${info.size} bytes]`, ref: info.ref }),
@@ -43,11 +52,11 @@ async function partOf(block: ContentBlock, { context }: ToolContext, { media }: 
     case "audio":
       return store(block.data, block.mimeType);
     case "resource":
-      return "text" in block.resource
-        ? { text: block.resource.text }
+      return block.resource.blob === undefined
+        ? { text: block.resource.text ?? "" }
         : store(block.resource.blob, block.resource.mimeType);
     case "resource_link":
-      return { text: `[Resource ${block.name}: ${block.uri}] ${block.description ?? ""}`.trim() };
+      return { text: `[Resource ${block.name ?? ""}: ${block.uri}] ${block.description ?? ""}`.trim() };
     default:
       return block satisfies never;
   }

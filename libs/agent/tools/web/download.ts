@@ -2,9 +2,10 @@ import { lookup } from "node:dns/promises";
 import { isIP, type LookupFunction } from "node:net";
 import { pipeline, type Readable } from "node:stream";
 import { createBrotliDecompress, createUnzip } from "node:zlib";
-import { Agent, type Dispatcher, ProxyAgent, request } from "undici";
+import { Agent, type Dispatcher, request } from "undici";
 import type { Config } from "#core/config";
 import { errorText, KrillError } from "#core/protocol";
+import { dispatcherFor, proxyFor } from "#infra/proxy";
 import { mayConnect } from "./address-guard.ts";
 
 type WebConfig = Config["tools"]["web"];
@@ -27,17 +28,17 @@ export interface Page {
 
 export async function download(address: string, web: WebConfig, signal: AbortSignal): Promise<Page> {
   const whitelist = web.private_host_whitelist;
-  const dispatcher = web.proxy
-    ? new ProxyAgent(web.proxy)
-    : new Agent({ connect: { lookup: guardedLookup(whitelist) } });
+  const direct = new Agent({ connect: { lookup: guardedLookup(whitelist) } });
   try {
     let url = webUrl(address);
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
       // A literal address is never looked up, and a proxy does its own looking up; both are checked here instead.
       const host = url.hostname.replace(/^\[|\]$/g, "");
+      const proxy = proxyFor(url, web.proxy || undefined);
       if (isIP(host)) requireAllowed(host, [{ address: host }], whitelist);
-      else if (web.proxy) requireAllowed(host, await lookup(host, { all: true }).catch(() => []), whitelist);
+      else if (proxy) requireAllowed(host, await lookup(host, { all: true }).catch(() => []), whitelist);
 
+      const dispatcher = proxy ? await dispatcherFor(proxy) : direct;
       const response = await request(url, { dispatcher, signal, headers: HEADERS });
       const { location, "content-type": contentType = "" } = response.headers;
       if (!location || !REDIRECTS.includes(response.statusCode)) {
@@ -53,7 +54,7 @@ export async function download(address: string, web: WebConfig, signal: AbortSig
       ? cause
       : new KrillError("fetch_failed", `request failed: ${errorText(cause)}`, { cause });
   } finally {
-    await dispatcher.destroy();
+    await direct.destroy();
   }
 }
 

@@ -1,7 +1,8 @@
+// Which proxy a request goes through, for models, MCP servers and the web tools alike.
 import { BlockList, isIP } from "node:net";
 import type { Dispatcher } from "undici";
 import type { Env } from "#core/config";
-import { AttemptError } from "./failure.ts";
+import { errorText, KrillError } from "#core/protocol";
 
 /** The proxy for an address: the entry's own, else the environment's, which is never used for loopback. */
 export function proxyFor(url: URL, own: string | undefined, env: Env = process.env): URL | undefined {
@@ -17,7 +18,7 @@ export function proxyFor(url: URL, own: string | undefined, env: Env = process.e
   // The SOCKS client always leaves the name lookup to the proxy, which is what `socks5h` asks for.
   const proxy = URL.parse(chosen.includes("://") ? chosen.replace(/^socks5h:/i, "socks5:") : `http://${chosen}`);
   if (proxy && /^(https?|socks5?):$/.test(proxy.protocol)) return proxy;
-  throw new AttemptError("proxy", "the proxy's address is not an http://, https:// or socks5:// URL");
+  throw new KrillError("invalid_proxy", "the proxy's address is not an http://, https:// or socks5:// URL");
 }
 
 /** Each item is `*`, a domain, an address or a CIDR range, and may end in a port. */
@@ -51,4 +52,17 @@ export async function dispatcherFor(proxy: URL | undefined): Promise<Dispatcher>
     (proxy ? new ProxyAgent({ ...context, uri: proxy.href, proxyTunnel: false }) : new Agent(context));
   dispatchers.set(proxy?.href, dispatcher);
   return dispatcher;
+}
+
+/** `fetch`, through the proxy that `own` or the environment names for the address. */
+export async function fetchThroughProxy(address: string | URL, init?: RequestInit, own?: string): Promise<Response> {
+  const proxy = proxyFor(new URL(address), own);
+  try {
+    return await fetch(address, { ...init, dispatcher: await dispatcherFor(proxy) } as unknown as RequestInit);
+  } catch (error) {
+    if (init?.signal?.aborted) throw error;
+    let cause = error;
+    while (Object(cause).cause) cause = Object(cause).cause;
+    throw new TypeError(`${proxy ? `the proxy ${proxy.host}` : "the connection"} failed: ${errorText(cause)}`);
+  }
 }
