@@ -38,8 +38,8 @@ const fitted = (parameters: object, model = "gpt-4o") =>
 it.each([
   ["chat-completions", "gpt-4o"],
   ["chat-completions", "gemini-2.5-flash"],
-  ["responses", "gpt-4o"],
-  ["anthropic", "claude-sonnet-4-5"],
+  ["openai-responses", "gpt-4o"],
+  ["anthropic-messages", "claude-sonnet-4-5"],
   ["bedrock", "anthropic.claude-sonnet-4-5"],
   ["gemini", "gemini-2.5-flash"],
 ])("offers every odd schema over %s to %s, which accepts them", async (protocol, model) => {

@@ -58,6 +58,10 @@ export const chat: Protocol = {
     if (isMistral(model)) checkMistral(body);
     if (isDeepSeek(model)) checkDeepSeek(body);
     if (isGemini3(model)) checkGemini(body);
+    refuseIf(
+      model.startsWith("gemini") && JSON.stringify(body.tools ?? []).includes('"$ref":'),
+      "reference to undefined schema",
+    );
 
     const window = received.contextWindow ?? windowOf(model);
     if (!window) return;
