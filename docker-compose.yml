@@ -1,72 +1,96 @@
-# cp .env.example .env, then: docker compose up --scale turn-worker=3 --scale tool-executor=2
+# docker compose up --scale turn-worker=3 --scale tool-executor=2
+# It needs no settings. .env.example lists those that it takes.
 
 x-environment: &environment
-  KRILL_REDIS_URL: redis://:${REDIS_PASSWORD:?copy .env.example to .env}@redis:6379
-  KRILL_NATS_URL: nats://krill:${NATS_PASSWORD:?copy .env.example to .env}@nats:4222
   KRILL_CONFIG: /config/config.json
   OPENAI_API_KEY: ${OPENAI_API_KEY:-}
   OPENAI_BASE_URL: ${OPENAI_BASE_URL:-}
   ANTHROPIC_API_KEY: ${ANTHROPIC_API_KEY:-}
   GEMINI_API_KEY: ${GEMINI_API_KEY:-}
   KRILL_MODEL: ${KRILL_MODEL:-}
+  # Only `setup` reads the passwords. The other services list theirs so that Compose replaces them when one changes.
+  REDIS_PASSWORD: ${REDIS_PASSWORD:-}
+  NATS_PASSWORD: ${NATS_PASSWORD:-}
+
+x-nats-passwords: &nats-passwords
+  NATS_PASSWORD: ${NATS_PASSWORD:-}
+  NATS_OPERATOR_PASSWORD: ${NATS_OPERATOR_PASSWORD:-}
+  NATS_WEB_PASSWORD: ${NATS_WEB_PASSWORD:-}
+
+x-after-setup: &after-setup
+  restart: unless-stopped
+  depends_on:
+    setup:
+      condition: service_completed_successfully
 
 x-service: &service
+  <<: *after-setup
   image: krill
   pull_policy: never
   environment: *environment
   volumes:
     - data:/data
+    - secrets:/data/brokers:ro
     - ./deploy/config:/config:ro
-  restart: unless-stopped
   # Longer than krill.drain_timeout_sec, so that model calls and tools can finish.
   stop_grace_period: 90s
   cap_drop: [ALL]
-  # For the image, which ingress builds. The services themselves start in any order.
-  depends_on: [ingress]
 
 services:
-  redis:
-    image: redis:7.4
-    command: ["redis-server", "/etc/redis/krill.conf", "--requirepass", "${REDIS_PASSWORD}"]
-    environment:
-      REDISCLI_AUTH: ${REDIS_PASSWORD}
-    volumes:
-      - redis:/data
-      - ./deploy/redis.conf:/etc/redis/krill.conf:ro
-    healthcheck:
-      test: ["CMD-SHELL", "redis-cli ping | grep -q PONG"]
-      interval: 10s
-    restart: unless-stopped
-
-  nats:
-    image: nats:2.12-alpine
-    command: ["nats-server", "-c", "/etc/nats/nats.conf"]
-    environment:
-      NATS_PASSWORD: ${NATS_PASSWORD}
-      NATS_OPERATOR_PASSWORD: ${NATS_OPERATOR_PASSWORD:?copy .env.example to .env}
-      NATS_WEB_PASSWORD: ${NATS_WEB_PASSWORD:?copy .env.example to .env}
-    volumes:
-      - nats:/data
-      - ./deploy/nats.conf:/etc/nats/nats.conf:ro
-    ports: ["127.0.0.1:4222:4222"]
-    healthcheck:
-      test: ["CMD", "wget", "-q", "-O", "/dev/null", "http://127.0.0.1:8222/healthz"]
-      interval: 10s
-    restart: unless-stopped
-
-  ingress:
-    <<: *service
+  # Builds the image, writes the passwords to the volume `secrets`, prints how to connect, and ends.
+  setup:
+    image: krill
     build:
       context: .
       dockerfile: deploy/Dockerfile
     pull_policy: build
+    command: ["compose-setup"]
+    environment:
+      <<: [*environment, *nats-passwords]
+      KRILL_API_TOKEN: ${KRILL_API_TOKEN:-}
+    volumes:
+      - data:/data
+      - secrets:/data/brokers
+      - ./deploy/config:/config:ro
+    cap_drop: [ALL]
+
+  redis:
+    <<: *after-setup
+    image: redis:7.4
+    command: ["redis-server", "/etc/redis/krill.conf", "--include", "/secrets/redis.conf"]
+    environment:
+      REDISCLI_AUTH: ${REDIS_PASSWORD:-}
+    volumes:
+      - redis:/data
+      - secrets:/secrets:ro
+      - ./deploy/redis.conf:/etc/redis/krill.conf:ro
+    healthcheck:
+      test: ["CMD-SHELL", "redis-cli ping 2>&1 | grep -Eq 'PONG|NOAUTH'"]
+      interval: 10s
+
+  nats:
+    <<: *after-setup
+    image: nats:2.12-alpine
+    command: ["sh", "/etc/nats/nats.sh", "serve"]
+    environment: *nats-passwords
+    volumes:
+      - nats:/data
+      - secrets:/secrets:ro
+      - ./deploy/nats.conf:/etc/nats/nats.conf:ro
+      - ./deploy/nats.sh:/etc/nats/nats.sh:ro
+    ports: ["127.0.0.1:4222:4222"]
+    healthcheck:
+      test: ["CMD", "wget", "-q", "-O", "/dev/null", "http://127.0.0.1:8222/healthz"]
+      interval: 10s
+
+  ingress:
+    <<: *service
     command: ["ingress"]
     environment:
       <<: *environment
       KRILL_HTTP_HOST: 0.0.0.0
-      KRILL_API_TOKEN: ${KRILL_API_TOKEN:?copy .env.example to .env}
+      KRILL_API_TOKEN: ${KRILL_API_TOKEN:-}
     ports: ["127.0.0.1:8080:8080"]
-    depends_on: [redis, nats]
 
   turn-worker:
     <<: *service
@@ -80,7 +104,18 @@ services:
     <<: *service
     command: ["subturn"]
 
+  # Answers until a model is configured.
+  demo-model:
+    <<: *after-setup
+    image: krill
+    pull_policy: never
+    command: ["demo-model"]
+    healthcheck:
+      test: ["CMD", "true"]
+    cap_drop: [ALL]
+
 volumes:
   data:
+  secrets:
   redis:
   nats:

@@ -14,8 +14,9 @@ FROM node:24-slim
 RUN apt-get update \
  && apt-get install -y --no-install-recommends bubblewrap ca-certificates python3 tini \
  && rm -rf /var/lib/apt/lists/* \
- && install -d -o node -g node /data \
- && ln -s /app/dist/krill.js /usr/local/bin/krill
+ && install -d -o node -g node /data /data/brokers
+COPY deploy/krill.sh /usr/local/bin/krill
+RUN chmod 755 /usr/local/bin/krill
 COPY --from=build /app/package.json /app/
 COPY --from=build /app/node_modules /app/node_modules
 COPY --from=build /app/dist /app/dist

@@ -1,10 +1,12 @@
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
+import { mkdir, readdir, writeFile } from "node:fs/promises";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
+import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { z } from "zod";
-import { MODEL_VARIABLES_HINT } from "#core/config";
+import { defaultAgentId, MODEL_VARIABLES_HINT, resolveAgent, type Settings } from "#core/config";
 
 const LABEL = "[demo model]";
 const HELP = `${LABEL} I am a few rules, not a language model. Try "list the files", "read welcome.txt", "write hello to notes.txt", "run sleep 5" or "ask a sub-agent to list the files". For a real model: ${MODEL_VARIABLES_HINT}`;
@@ -45,7 +47,7 @@ function respond({ messages, tools, tool_choice }: z.infer<typeof Request>): obj
 }
 
 /** A rule-based stand-in for a model, behind the OpenAI API, so that Krill can be tried offline. */
-export async function startDemoModel(): Promise<{ url: string; close(): void }> {
+export async function startDemoModel(port = 0, host = "127.0.0.1"): Promise<{ url: string; close(): void }> {
   const server = createServer(async (incoming, response) => {
     const request = Request.safeParse(await json(incoming).catch(() => undefined)).data;
     if (!request) return void response.writeHead(400).end();
@@ -56,6 +58,15 @@ export async function startDemoModel(): Promise<{ url: string; close(): void }> 
     response.writeHead(200, { "content-type": request.stream ? "text/event-stream" : "application/json" });
     response.end(request.stream ? `data: ${body}\n\ndata: [DONE]\n\n` : body);
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  await once(server.listen(port, host), "listening");
   return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/v1`, close: () => void server.close() };
+}
+
+/** Gives an empty workspace a file for the demo model to read. */
+export async function writeWelcomeFile({ config }: Settings): Promise<void> {
+  const { workspace } = resolveAgent(config, defaultAgentId(config));
+  await mkdir(workspace, { recursive: true });
+  if ((await readdir(workspace)).length === 0) {
+    await writeFile(join(workspace, "welcome.txt"), "Welcome to Krill. The agent's tools work in this folder.\n");
+  }
 }

@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { createRequire } from "node:module";
 import { Command, Option } from "commander";
 import { errorText, KrillError } from "#core/protocol";
@@ -36,6 +37,13 @@ withChatOptions(program.command("send"))
   );
 
 addOperatorCommands(program);
+
+// These two are services of docker-compose.yml.
+program.command("compose-setup", { hidden: true }).action(async () => (await import("./compose.ts")).setUpCompose());
+program.command("demo-model", { hidden: true }).action(async () => {
+  await (await import("./demo-model.ts")).startDemoModel(8080, "0.0.0.0");
+  await once(process, "SIGTERM");
+});
 
 // These run from the bin itself. They are listed here for --help and for suggestions.
 program.commandsGroup("Services:");

@@ -1,10 +1,10 @@
 import { once } from "node:events";
 import { createWriteStream } from "node:fs";
-import { mkdir, readdir, writeFile } from "node:fs/promises";
+import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import { defaultAgentId, hasModel, loadConfig, MODEL_VARIABLES_HINT, resolveAgent, type Settings } from "#core/config";
+import { hasModel, loadConfig, MODEL_VARIABLES_HINT, type Settings } from "#core/config";
 import { type ChatOptions, chat } from "./chat.ts";
-import { startDemoModel } from "./demo-model.ts";
+import { startDemoModel, writeWelcomeFile } from "./demo-model.ts";
 import { adoptRunningBrokers, startPrivateBrokers } from "./private-brokers.ts";
 import { send } from "./send.ts";
 import { type LogLine, Supervisor } from "./supervisor.ts";
@@ -47,16 +47,11 @@ export async function up({ ask, ...options }: ChatOptions & { ask?: string }): P
   }
 }
 
-async function useDemoModel({ config }: Settings): Promise<{ close(): void }> {
+async function useDemoModel(settings: Settings): Promise<{ close(): void }> {
   say(`No model is configured, so a rule-based demo model answers. ${MODEL_VARIABLES_HINT}`);
   const demo = await startDemoModel();
   Object.assign(process.env, { OPENAI_BASE_URL: demo.url, KRILL_MODEL: "demo" });
-
-  const { workspace } = resolveAgent(config, defaultAgentId(config));
-  await mkdir(workspace, { recursive: true });
-  if ((await readdir(workspace)).length === 0) {
-    await writeFile(join(workspace, "welcome.txt"), "Welcome to Krill. The agent's tools work in this folder.\n");
-  }
+  await writeWelcomeFile(settings);
   return demo;
 }
 
