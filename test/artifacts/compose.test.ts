@@ -43,7 +43,7 @@ async function serveNats(home: string) {
   const PATH = [dirname(program?.path ?? ""), process.env.PATH].join(delimiter);
   const env = { PATH, NATS_DATA: join(home, "nats"), NATS_SECRETS: join(home, "brokers") };
   const server = spawn("sh", [join(home, "nats.sh"), "serve"], { env, stdio: "ignore" });
-  onTestFinished(async () => void (server.kill("SIGKILL") && (await once(server, "exit"))));
+  onTestFinished(async () => void (server.kill() && (await once(server, "exit"))));
   await until("NATS to listen", () => isListening(port));
   return {
     add: (channel: string) => sh([join(home, "nats.sh"), "add", channel], env),
@@ -56,7 +56,7 @@ async function serveNats(home: string) {
 }
 
 describe.runIf(await hasServerPrograms())("Compose", () => {
-  it("makes its secrets once, uses the demo model, and adds a channel while NATS runs", async () => {
+  it("makes its secrets once, uses the demo model, and adds a channel", async () => {
     const home = newHome();
     const first = await setUp(home);
     expect(first).toMatchObject({ model: "demo", stdout: expect.stringContaining(`token ${first.token}\n`) });
@@ -64,13 +64,14 @@ describe.runIf(await hasServerPrograms())("Compose", () => {
     expect((await setUp(newHome())).token).not.toBe(first.token);
 
     const { add, login } = await serveNats(home);
+    const printed = await add("24-web");
     const heard: string[] = [];
     const services = await login(first.nats);
     services.subscribe("krill.inbound.*", { callback: (_error, { subject }) => void heard.push(subject) });
     await services.flush();
-    const printed = await add("24-web");
     expect(await add("24-web")).toBe(printed);
-    const added = await until("the new user", () => login(printed.split("=")[1]).catch(() => {}));
+    const added = await login(printed.split("=")[1]);
+    expect((await added.request("$JS.API.INFO")).json()).toHaveProperty("limits");
     for (const client of [added, await login("nats://127.0.0.1:4222")]) {
       for (const channel of ["other", "web", "24-web"]) client.publish(`krill.inbound.${channel}`);
       await client.flush();
