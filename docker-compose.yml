@@ -8,6 +8,12 @@ x-environment: &environment
   ANTHROPIC_API_KEY: ${ANTHROPIC_API_KEY:-}
   GEMINI_API_KEY: ${GEMINI_API_KEY:-}
   KRILL_MODEL: ${KRILL_MODEL:-}
+  KRILL_STORAGE_URL: ${KRILL_STORAGE_URL:-}
+  # Under names of their own, so that the AWS keys of your shell never reach the containers.
+  AWS_REGION: ${STORAGE_REGION:-}
+  AWS_ENDPOINT_URL: ${STORAGE_ENDPOINT_URL:-}
+  AWS_ACCESS_KEY_ID: ${STORAGE_ACCESS_KEY_ID:-}
+  AWS_SECRET_ACCESS_KEY: ${STORAGE_SECRET_ACCESS_KEY:-}
   # Only `setup` reads the passwords. The other services list theirs so that Compose replaces them when one changes.
   REDIS_PASSWORD: ${REDIS_PASSWORD:-}
   NATS_PASSWORD: ${NATS_PASSWORD:-}
