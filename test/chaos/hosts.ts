@@ -23,7 +23,6 @@ table ip chaos {
 
 export interface Host {
   address: string;
-  home: string;
   services: ServiceName[];
   /** The command that runs another on this host. */
   enter: string[];
@@ -56,20 +55,25 @@ export async function startHosts(stack: Stack) {
   writeFileSync("/proc/sys/net/ipv4/conf/hosts/route_localnet", "1");
   await run("nft", RULES);
 
+  // Each host sees a folder of its own at this path.
+  const home = join(stack.home, "home");
+  mkdirSync(home);
+
   const hosts: Host[] = [];
   for (const [index, services] of LAYOUT.entries()) {
     const [name, address] = [`host${index + 1}`, `10.77.0.${index + 11}`];
     // It keeps the namespaces open, and ends when this process closes its input.
-    const holder = spawn("unshare", ["--net", "--uts", "sh", "-c", `hostname ${name}; echo; read -r _`]);
+    const holder = spawn("unshare", ["--net", "--uts", "--mount", "sh", "-c", `hostname ${name}; echo; read -r _`]);
     await once(holder.stdout, "data");
-    const enter = ["nsenter", "--net", "--uts", `--target=${holder.pid}`];
+    const enter = ["nsenter", "--net", "--uts", "--mount", `--target=${holder.pid}`];
     await sh(`ip link add ${name} type veth peer name eth0 netns ${holder.pid}; ip link set ${name} master hosts up`);
     await sh(`ip link set lo up; ip address add ${address}/24 dev eth0; ip link set eth0 up`, ...enter);
 
-    const home = join(stack.home, name);
-    mkdirSync(home);
-    if (services.includes("tool-executor")) symlinkSync(stack.workspace, join(home, "workspace"));
-    hosts.push({ address, home, services, enter });
+    const disk = join(stack.home, name);
+    mkdirSync(disk);
+    if (services.includes("tool-executor")) symlinkSync(stack.workspace, join(disk, "workspace"));
+    await run(...enter, "mount", "--bind", disk, home);
+    hosts.push({ address, services, enter });
   }
 
   const servicesOn = (host: Host): KrillProcess[] =>
@@ -78,7 +82,7 @@ export async function startHosts(stack: Stack) {
   stack.place = (name) => {
     const copies = (host: Host) => servicesOn(host).filter((service) => service.name === name).length;
     const [host] = hosts.filter(({ services }) => services.includes(name)).sort((a, b) => copies(a) - copies(b));
-    return { through: host.enter, env: { KRILL_HOME: host.home, KRILL_CONFIG: join(stack.home, "config.json") } };
+    return { through: host.enter, env: { KRILL_HOME: home, KRILL_CONFIG: join(stack.home, "config.json") } };
   };
 
   /** Drops every packet between the hosts and the servers at `urls`, both ways and without a word, for `during`. */
