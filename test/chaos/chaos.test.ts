@@ -12,13 +12,35 @@ describe("under chaos", { timeout: 180_000 }, () => {
       "freeze-worker",
       "cut-redis",
       "restart-nats",
+      "full-memory",
+      "evict-keys",
+      "wrong-clock-worker",
+      "reload",
+      "flood",
+      "runaway",
     ] as const;
     const services = { "turn-worker": 2 };
-    const run = await runChaos({ seed: 3, messages: 200, faults: 6, kinds: [...kinds], overlap: 0.5, services });
+    const run = await runChaos({
+      seed: 3,
+      messages: 250,
+      faults: 12,
+      kinds: [...kinds],
+      overlap: 0.5,
+      faultsAtOnce: 2,
+      large: true,
+      services,
+    });
 
     expect(run.violations).toEqual({});
-    expect(run.figures).toMatchObject({ messages: 200, faults: 6, crashes: 0 });
-    for (const figure of ["steeredTurns", "subTurnEffects", "approvals"])
+    expect(run.figures).toMatchObject({ messages: 250, faults: 12, crashes: 0 });
+    for (const figure of [
+      "steeredTurns",
+      "subTurnEffects",
+      "approvals",
+      "largeMessages",
+      "summarisedRequests",
+      "refusals",
+    ])
       expect(run.figures[figure]).toBeGreaterThan(0);
   });
 
