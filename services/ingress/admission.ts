@@ -11,7 +11,7 @@ import {
 } from "#core/protocol";
 import { mainRoute, route } from "#core/routing";
 import { type MailboxItem, type Origin, parseCommand } from "#core/turn";
-import { RateLimiter } from "#infra/redis";
+import { RateLimiter, Slots } from "#infra/redis";
 import { MediaStore } from "#infra/storage";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Delivery, SendOptions } from "#runtime/actors";
@@ -38,6 +38,10 @@ export function seenId({ channel, chat_id }: InboundContext, messageId: string):
   return sha256(JSON.stringify([channel, chat_id, messageId])).slice(0, 24);
 }
 
+/** Messages that are worked on at once, and how many of them may be one chat's refusals. */
+const MAX_AT_ONCE = 256;
+const MAX_REFUSALS_AT_ONCE = 32;
+
 /** These say "try again", so they leave the message's id free for that. */
 const PASSING_LIMITS = ["rate_limited", "overloaded", "storage_unavailable"];
 
@@ -53,6 +57,8 @@ interface LimitMet {
 interface Placed {
   limitMet?: LimitMet;
   rest?: Promise<void>;
+  /** The chat's latest refusals, which may be under way. */
+  refusals?: Promise<unknown>[];
 }
 
 /** Takes each inbound message to its session's mailbox, or refuses it. */
@@ -64,6 +70,7 @@ export class Admission {
   readonly #limiter: RateLimiter;
   readonly #bucketWaits: BucketWaits;
   readonly #chats = new Map<string, Promise<Placed>>();
+  readonly #slots = new Slots(MAX_AT_ONCE);
   #arrivals = 0;
 
   constructor(
@@ -102,9 +109,21 @@ export class Admission {
 
     const chat = chatOf(arrival, message);
     const number = ++this.#arrivals;
-    const admitted = (this.#chats.get(chat) ?? Promise.resolve<Placed>({})).then(({ limitMet }) =>
-      this.#place(arrival, message, { limitMet: limitMet && number <= limitMet.arrivals ? limitMet : undefined }),
-    );
+    const before = this.#chats.get(chat) ?? Promise.resolve<Placed>({});
+    const admitted = before.then(async ({ limitMet, refusals = [] }): Promise<Placed> => {
+      if (refusals.length >= MAX_REFUSALS_AT_ONCE) await refusals.shift();
+      await this.#slots.take();
+      const placing = this.#place(arrival, message, {
+        limitMet: limitMet && number <= limitMet.arrivals ? limitMet : undefined,
+      });
+      const done = placing
+        .then(({ rest }) => rest)
+        .catch(() => {})
+        .then(() => this.#slots.give());
+      const placed = await placing;
+      if (placed.rest) refusals.push(done);
+      return { ...placed, refusals };
+    });
     this.#chats.set(chat, admitted);
     if (isStop(arrival, message)) void this.#bucketWaits.noteStop(chat, admitted);
     this.inHand++;

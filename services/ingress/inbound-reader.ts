@@ -13,7 +13,9 @@ const LEASE_MS = 3000;
 const TICK_MS = 1000;
 const LOOK_AHEAD_MS = 250;
 const ALL_CHANNELS = ">";
-const MAX_IN_HAND = 256;
+const BATCH = 256;
+/** Far more than are worked on at once, so that other chats' messages are found behind one chat's flood. */
+const MAX_IN_HAND = 8192;
 const MAX_BYTES_IN_HAND = 16 * 2 ** 20;
 
 /**
@@ -32,6 +34,7 @@ export class InboundReader {
   readonly #inHand = new Set<Promise<void>>();
   /** By position. NATS delivers a message again if it waits long, and that must not refuse it twice. */
   readonly #admitting = new Map<string, Promise<void>>();
+  readonly #waitingForRoom: (() => void)[] = [];
   #bytesInHand = 0;
   #unreadConsumer?: string;
   #pull?: Pull;
@@ -102,7 +105,7 @@ export class InboundReader {
     const { name, config } = await this.#newConsumer();
     this.#pull = new Pull(bus.nats, {
       consumer: name,
-      batch: Math.min(MAX_IN_HAND, config.max_batch || MAX_IN_HAND), // The server fills in its own limit.
+      batch: Math.min(BATCH, config.max_batch || BATCH), // The server fills in its own limit.
       room: () => this.#room(),
       take: (pulled) => this.#take(pulled),
       broken: (refusal) => {
@@ -170,7 +173,9 @@ export class InboundReader {
   }
 
   async #room(): Promise<void> {
-    while (this.#bytesInHand > MAX_BYTES_IN_HAND || this.#inHand.size > MAX_IN_HAND) await Promise.race(this.#inHand);
+    while (this.#bytesInHand > MAX_BYTES_IN_HAND || this.#inHand.size > MAX_IN_HAND) {
+      await new Promise<void>((resolve) => this.#waitingForRoom.push(resolve));
+    }
   }
 
   #take({ message, arrival }: Pulled): void {
@@ -184,6 +189,7 @@ export class InboundReader {
       .finally(() => {
         this.#bytesInHand -= data.length;
         this.#inHand.delete(admitted);
+        for (const resolve of this.#waitingForRoom.splice(0)) resolve();
         if (this.#admitting.get(position) === admitting) this.#admitting.delete(position);
       });
     this.#inHand.add(admitted);

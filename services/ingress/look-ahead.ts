@@ -1,5 +1,5 @@
 import { STREAMS } from "#core/protocol";
-import { type Bus, isNatsOutage } from "#infra/nats";
+import { type Bus, bodyOf, isNatsOutage } from "#infra/nats";
 import { type Arrival, arrivalOf } from "./refusal.ts";
 
 /** Reads the messages that wait in the inbound stream, each once, without taking them. */
@@ -16,8 +16,8 @@ export class LookAhead {
         .getMessage(STREAMS.inbound, { seq: this.#next })
         .catch((error) => (isNatsOutage(error) ? Promise.reject(error) : undefined)); // It has been acknowledged.
       if (!message) continue;
-      const { subject, data, header, seq, timestamp } = message;
-      yield arrivalOf({ subject, data, headers: header }, seq, nanosecondsOf(timestamp));
+      const { subject, header, seq, timestamp } = message;
+      yield arrivalOf({ subject, data: bodyOf(message), headers: header }, seq, nanosecondsOf(timestamp));
     }
   }
 }

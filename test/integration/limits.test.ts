@@ -78,7 +78,8 @@ describe("with limits set, and a heap of 512 MB", { timeout: 120_000 }, () => {
     for (let number = 1; number <= 15; number++) {
       expect((await chat.final(`bulky-${number}`)).code).toBe("message_too_large");
     }
-    expect([chat.finals.length, ingress.alive]).toEqual([16, true]);
+    // A publish that timed out goes out again, under the same id.
+    expect([new Set(chat.finals.map(({ id }) => id)).size, ingress.alive]).toEqual([16, true]);
   });
 
   it("a sender past the rate is refused in any chat, can still /stop, and does not hold up others", async () => {

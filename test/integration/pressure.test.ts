@@ -203,11 +203,14 @@ it("a worker whose clock is fast fires no timer early, and doctor names it", asy
 });
 
 describe("ids", () => {
-  it("a flood past the rate leaves a bounded trace, and a refused id can be sent again", async () => {
+  it("a flood past the rate is overtaken by other chats, leaves a bounded trace, and frees its ids", async () => {
     await reload({ krill: { limits: { messages_per_sender_per_minute: 1 } } });
     const chat = stack.chat(echo);
     await chat.ask("one");
     for (let sent = 0; sent < 1200; sent++) chat.send("spam");
+    const calm = stack.chat();
+    await calm.ask("", { content: 7 }); // Refused by ingress alone, so no worker's pace counts.
+    const refusedBefore = chat.finals.length;
     await until("every refusal", () => chat.finals.length === 1201);
     const sizes = await Promise.all(["seen", "refused"].map(async (set) => stack.redis.zcard(await keyOf(chat, set))));
     await reload({});
@@ -216,6 +219,7 @@ describe("ids", () => {
 
     expect(await chat.shown(({ content }) => content === "echo again")).toMatchObject({ in_reply_to: ["m1201"] });
     expect(sizes).toEqual([1, 1024]);
+    expect(refusedBefore).toBeLessThan(900);
   });
 
   it("a repeat is dropped though routing has changed, and ingress has restarted, since", async () => {

@@ -1,6 +1,6 @@
 // Reads what a stream has stored, without leaving a mark on it.
 import { setTimeout as sleep } from "node:timers/promises";
-import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, nanos } from "nats";
+import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, nanos, type StoredMsg } from "nats";
 import { type ControlReply, type ControlRequest, parseJson, STREAMS, subjects } from "#core/protocol";
 import type { Bus } from "./bus.ts";
 import { refusalOf } from "./errors.ts";
@@ -17,6 +17,11 @@ export interface Reading {
   from: number | Date;
   /** Goes on with new messages, through any outage, until this fires. Without it, ends at the newest message. */
   follow?: AbortSignal;
+}
+
+/** The library decodes a fetched message's base64 a character at a time, which holds the process up on a large one. */
+export function bodyOf(message: StoredMsg): Buffer {
+  return Buffer.from(Object(message).smr?.message.data ?? message.data, "base64");
 }
 
 /** One pull. It ends when it is full, when its time is up even if the server is gone, or when `signal` fires. */

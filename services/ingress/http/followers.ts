@@ -1,7 +1,7 @@
 import { EventEmitter, on } from "node:events";
 import type { Subscription } from "nats";
 import { parseJson, STREAMS, sessionToken, subjects } from "#core/protocol";
-import { type Bus, isNatsOutage, readStored } from "#infra/nats";
+import { type Bus, bodyOf, isNatsOutage, readStored } from "#infra/nats";
 
 export interface Stored {
   seq: number;
@@ -114,7 +114,7 @@ export class Followers {
   async #fetch(seq: number): Promise<string | undefined> {
     const { streams } = await this.bus.manager();
     return streams.getMessage(STREAMS.outbound, { seq }).then(
-      (message) => message.string(),
+      (message) => bodyOf(message).toString(),
       (error) => (isNatsOutage(error) ? Promise.reject(error) : undefined),
     );
   }

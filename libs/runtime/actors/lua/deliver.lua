@@ -21,7 +21,7 @@
 --          "unknown"      no such actor
 local QUIET_MS = 1000
 local MAX_SEEN = 100000
--- A refusal is needed until its message is acknowledged, and ingress has at most 256 that are not. Each takes two.
+-- A refusal is needed until its message is acknowledged, and ingress works on at most 256 at once. Each takes two.
 local MAX_REFUSED = 1024
 local item, options = ARGV[1], cjson.decode(ARGV[2])
 local actor = read("status", "epoch", "queue", "holder", "busy", "queued", "awaiting", "owner", "outbox", "fence", "wrote")
