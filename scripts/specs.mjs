@@ -39,6 +39,7 @@ export function asyncApi() {
   add("outbound", "send", "What to show the user", subjects.outbound("{channel}"), protocol.OutboundMessage, channel);
   add("deltas", "send", "Text as the model writes it", subjects.deltas("{channel}"), protocol.Delta, channel);
   add("dead", "send", "Input that was refused", subjects.dead("{channel}"), protocol.DeadLetter, channel);
+  add("usage_records", "send", "One model call", subjects.usage("{channel}"), protocol.UsageRecord, channel);
   add("events", "send", "Runtime events", subjects.events("{session}", "{kind}"), protocol.RuntimeEvent, {
     session: { description: "The sk_v1_ key of the root session, or the sk_v1_ hash of any other kind of key." },
     kind: { description: "Several tokens, such as agent.turn.end." },

@@ -17,6 +17,8 @@ metadata:
 data:
   KRILL_HOME: /data
   KRILL_CONFIG: /config/config.json
+  # Keeps people apart. See docs/security.md.
+  KRILL_AUDIENCE: public
   # Name your bucket. Its keys go in the secret "krill", as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
   # For a server other than Amazon's, add AWS_ENDPOINT_URL.
   KRILL_STORAGE_URL: s3://YOUR BUCKET/krill

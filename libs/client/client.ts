@@ -28,6 +28,7 @@ import {
 } from "#infra/nats";
 import { DurableSubscription, type Handler, type SubscribeOptions, type Subscription } from "./durable.ts";
 
+const ERASE_TIMEOUT_MS = 35_000;
 const REQUEST_TIMEOUT_MS = 10_000;
 
 export interface ConnectOptions {
@@ -170,6 +171,26 @@ export class Client {
     return this.#control("session", { session_key });
   }
 
+  /** A person's direct chats in this channel, newest first. */
+  async sessions(sender_id: string, { limit }: { limit?: number } = {}): Promise<ControlReply<"sessions">["sessions"]> {
+    return (await this.#control("sessions", { channel: this.channel, sender_id, limit })).sessions;
+  }
+
+  /** A page of the whole conversation, oldest first. Pass the reply's `before` for the page before it. */
+  transcript(session_key: string, page: { limit?: number; before?: number } = {}): Promise<ControlReply<"transcript">> {
+    return this.#control("transcript", { session_key, ...page });
+  }
+
+  /** This channel's tokens and cost. */
+  usage(query: Omit<z.input<typeof CONTROL_VERBS.usage.request>, "channel"> = {}): Promise<ControlReply<"usage">> {
+    return this.#control("usage", { ...query, channel: this.channel });
+  }
+
+  /** Removes all that Krill keeps of a person in this channel, or of one session. */
+  erase(target: { sender_id: string } | { session_key: string }): Promise<ControlReply<"erase">> {
+    return this.#control("erase", { ...target, channel: this.channel }, ERASE_TIMEOUT_MS);
+  }
+
   /** Answers an outbound `approval`. */
   async approve(
     { session_key, approval_id }: { session_key: string; approval_id: string },
@@ -199,11 +220,10 @@ export class Client {
   async #control<Verb extends ControlVerb>(
     verb: Verb,
     request: z.input<(typeof CONTROL_VERBS)[Verb]["request"]>,
+    timeout = REQUEST_TIMEOUT_MS,
   ): Promise<ControlReply<Verb>> {
     const subject = subjects.control(verb, this.#operator ? undefined : this.channel);
-    const body = (
-      await this.#nats.request(subject, JSON.stringify(request), { timeout: REQUEST_TIMEOUT_MS }).catch(explain)
-    ).json();
+    const body = (await this.#nats.request(subject, JSON.stringify(request), { timeout }).catch(explain)).json();
     const failure = ControlFailure.safeParse(body).data;
     if (failure) throw new KrillError(failure.code, failure.message);
     return CONTROL_VERBS[verb].reply.parse(body) as ControlReply<Verb>;

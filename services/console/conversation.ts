@@ -112,10 +112,11 @@ class Conversation {
       return undefined;
     });
     if (!report) return;
+    const { messages, before } = await control("transcript", { session_key: this.#key });
     if (report.summary) this.#transcript.aside("summary of earlier messages", report.summary);
-    if (report.history_omitted)
-      this.#transcript.aside(`${report.history_omitted} older messages`, "`krill sessions show` prints them.");
-    for (const message of report.history) this.#transcript.history(message);
+    if (before !== undefined)
+      this.#transcript.offerEarlier(before, (before) => control("transcript", { session_key: this.#key, before }));
+    for (const message of messages) this.#transcript.history(message);
     for (const { id, content } of report.queued) this.#showUser(id, content);
     this.#setRunning(report.status !== "idle");
   }

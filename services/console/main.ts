@@ -7,6 +7,7 @@ import { fleetView } from "./fleet.ts";
 import { messageOf, page, problem } from "./parts.ts";
 import { pulse } from "./pulse.ts";
 import { sessionsView } from "./sessions.ts";
+import { usageView } from "./usage.ts";
 
 const THEME = "krill.theme";
 
@@ -23,6 +24,7 @@ const SECTIONS: Section[] = [
   { path: "approvals", title: "Approvals", view: approvalsView, badge: () => pulse.approvals.length },
   { path: "dead", title: "Dead letters", view: deadView, badge: () => pulse.latest?.dead },
   { path: "fleet", title: "Fleet", view: fleetView },
+  { path: "usage", title: "Usage", view: usageView },
 ];
 
 const find = (selector: string): HTMLElement => document.querySelector(selector) as HTMLElement;

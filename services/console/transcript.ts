@@ -1,4 +1,4 @@
-import type { ChatMessage, Delta, OutboundMessage, RuntimeEvent } from "#core/protocol";
+import type { ChatMessage, ControlReply, Delta, OutboundMessage, RuntimeEvent } from "#core/protocol";
 import { request } from "./api.ts";
 import { type Child, h } from "./dom.ts";
 import { Drafts } from "./drafts.ts";
@@ -69,6 +69,21 @@ export class Transcript {
     else if (content.trim()) this.#add(h("div.bubble.assistant", {}, prose(content), files(message)));
     for (const { function: call } of tool_calls) this.aside(`→ ${call.name}`, call.arguments);
     this.#lastAnswer = role === "assistant" ? content : "";
+  }
+
+  /** Adds a button that puts the page of messages before `before` in its place. */
+  offerEarlier(before: number, load: (before: number) => Promise<ControlReply<"transcript">>): void {
+    const outcome = h("div");
+    const offer = h("div");
+    const show = async (): Promise<void> => {
+      const page = await load(before);
+      const earlier = new Transcript("");
+      if (page.before !== undefined) earlier.offerEarlier(page.before, load);
+      for (const message of page.messages) earlier.history(message);
+      offer.replaceWith(...(page.messages.length > 0 ? earlier.element.children : []));
+    };
+    offer.append(action("Show earlier messages", "quiet", outcome, show), outcome);
+    this.#add(offer);
   }
 
   /** `opens` is the id of the turn that the message began. */

@@ -1,28 +1,31 @@
-import type { Config } from "#core/config";
+import { type Config, isPublic } from "#core/config";
 import {
   CHANNEL_PATTERN,
   errorText,
   Id,
   type InboundContext,
   InboundMessage,
+  isDirect,
   KrillError,
   sessionToken,
   sha256,
 } from "#core/protocol";
-import { mainRoute, route } from "#core/routing";
-import { type MailboxItem, type Origin, parseCommand } from "#core/turn";
-import { RateLimiter, Slots } from "#infra/redis";
-import { MediaStore } from "#infra/storage";
+import { mainRoute, privateRoute, route } from "#core/routing";
+import { checkOperator, type MailboxItem, type Origin, parseCommand } from "#core/turn";
+import { Slots } from "#infra/redis";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Delivery, SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { Attachments } from "./attachments.ts";
+import { audienceNotice } from "./audience-notice.ts";
 import { BucketWaits } from "./bucket-waits.ts";
 import { EarlierRoutings } from "./earlier-routings.ts";
 import { EarlyStops } from "./early-stops.ts";
 import { Pressure, type PressureRuntime } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 import { type Arrival, type Sender, sendRefusal } from "./refusal.ts";
+import type { SenderLimits } from "./sender-limits.ts";
 import { contextOf, type Destination, forbidden, type SessionDirectory } from "./session-directory.ts";
 
 const INVALID = "invalid_message";
@@ -67,7 +70,8 @@ export class Admission {
   readonly earlyStops: EarlyStops;
   readonly earlierRoutings: EarlierRoutings;
   readonly #pressure: Pressure;
-  readonly #limiter: RateLimiter;
+  readonly #attachments: Attachments;
+  readonly #notice: ReturnType<typeof audienceNotice>;
   readonly #bucketWaits: BucketWaits;
   readonly #chats = new Map<string, Promise<Placed>>();
   readonly #slots = new Slots(MAX_AT_ONCE);
@@ -76,12 +80,14 @@ export class Admission {
   constructor(
     private readonly runtime: PressureRuntime & Pick<Runtime, "bus" | "mailboxes" | "fleet">,
     private readonly directory: SessionDirectory,
+    private readonly limits: SenderLimits,
   ) {
     this.earlyStops = new EarlyStops(runtime.redis);
     this.earlierRoutings = new EarlierRoutings(runtime);
     this.#pressure = new Pressure(runtime);
     this.#bucketWaits = new BucketWaits(runtime.log, () => this.inHand);
-    this.#limiter = new RateLimiter(runtime.redis);
+    this.#attachments = new Attachments(runtime, directory, limits);
+    this.#notice = audienceNotice(runtime.log);
   }
 
   get waitsForMemory(): boolean {
@@ -107,7 +113,7 @@ export class Admission {
       );
     }
 
-    const chat = chatOf(arrival, message);
+    const chat = chatOf(this.#config, arrival, message);
     const number = ++this.#arrivals;
     const before = this.#chats.get(chat) ?? Promise.resolve<Placed>({});
     const admitted = before.then(async ({ limitMet, refusals = [] }): Promise<Placed> => {
@@ -125,7 +131,7 @@ export class Admission {
       return { ...placed, refusals };
     });
     this.#chats.set(chat, admitted);
-    if (isStop(arrival, message)) void this.#bucketWaits.noteStop(chat, admitted);
+    if (isStop(this.#config, arrival, message)) void this.#bucketWaits.noteStop(chat, admitted);
     this.inHand++;
     try {
       await (await admitted).rest;
@@ -143,11 +149,15 @@ export class Admission {
     } catch {
       return; // It is refused in its turn.
     }
-    if (isStop(arrival, message)) await (await this.#place(arrival, message, { early: true })).rest;
+    if (isStop(this.#config, arrival, message)) await (await this.#place(arrival, message, { early: true })).rest;
+  }
+
+  get #config(): Config {
+    return this.runtime.settings.current.config;
   }
 
   get #limits(): Config["krill"]["limits"] {
-    return this.runtime.settings.current.config.krill.limits;
+    return this.#config.krill.limits;
   }
 
   async #place(
@@ -165,12 +175,14 @@ export class Admission {
       return this.#refuse(arrival, error, sender);
     };
     // No limit may keep a person from stopping their turn.
-    const stops = isStop(arrival, message);
+    const stops = isStop(settings.current.config, arrival, message);
+    this.#notice(settings.current.config, context);
     if (!stops) await this.#pressure.room(arrival.data.length);
 
     try {
-      const { origin, content, owner, guest } = await this.#bucketWaits.retry(chatOf(arrival, message), () =>
-        this.#address(context, message),
+      const { origin, content, owner, guest } = await this.#bucketWaits.retry(
+        chatOf(this.#config, arrival, message),
+        () => this.#address(context, message),
       );
       origin.trace = observation.trace;
       sender = origin;
@@ -239,8 +251,8 @@ export class Admission {
   ): Promise<boolean> {
     const { store, log } = this.runtime;
     for (const config of this.earlierRoutings.configs) {
-      const { sessionKey } =
-        context.channel === SYSTEM_CHANNEL ? mainRoute(config) : route(config, context, session_key);
+      const usual = isPublic(config) ? privateRoute(config, context) : route(config, context, session_key);
+      const { sessionKey } = context.channel === SYSTEM_CHANNEL ? mainRoute(config) : usual;
       const earlier = sessionToken(sessionKey);
       if (earlier !== actor && (await retryTransient(log, "look for a repeat", () => store.seenAt(earlier, id))))
         return true;
@@ -263,18 +275,20 @@ export class Admission {
     if (!chat_id || !CHANNEL_PATTERN.test(channel)) {
       throw new KrillError(INVALID, "chat_id: on the system channel it must be <channel>:<chat>, such as slack:C042");
     }
+    const told = `[System: ${context.sender_id ?? SYSTEM_CHANNEL}] ${content}`;
+    if (isPublic(this.#config)) {
+      // The main session would carry one person's notices into another's answers.
+      const chat = { ...context, channel, chat_id, sender_id: undefined, sender_name: undefined };
+      const { route, ...access } = await this.directory.destination(chat);
+      return { ...access, origin: { context: chat, route, metadata, stream }, content: told };
+    }
     const origin = {
       context: { ...context, channel, chat_id },
-      route: mainRoute(this.runtime.settings.current.config),
+      route: mainRoute(this.#config),
       metadata,
       stream,
     };
-    return {
-      origin,
-      content: `[System: ${context.sender_id ?? SYSTEM_CHANNEL}] ${content}`,
-      owner: SYSTEM_CHANNEL,
-      guest: false,
-    };
+    return { origin, content: told, owner: SYSTEM_CHANNEL, guest: false };
   }
 
   async #item(
@@ -284,12 +298,14 @@ export class Admission {
     message: InboundMessage,
     arrival: Arrival,
   ): Promise<MailboxItem> {
-    const command = parseCommand(content);
-    await this.#checkLimits(message, arrival);
+    const { config } = this.runtime.settings.current;
+    const command = parseCommand(content, { strict: isPublic(config) });
+    await this.#checkLimits(message, { ...origin.context, channel: arrival.channel }, arrival);
+    if (command && isPublic(config)) checkOperator(config, command, origin.context);
     const media: string[] = [];
     for (const item of message.media ?? []) {
-      const store = (): Promise<string> => this.#storeMedia(item, origin.context.channel);
-      media.push(await this.#bucketWaits.retry(chatOf(arrival, message), store));
+      const store = (): Promise<string> => this.#attachments.take(item, origin.context);
+      media.push(await this.#bucketWaits.retry(chatOf(this.#config, arrival, message), store));
     }
     return command
       ? { kind: "command", id, command, media, origin }
@@ -297,10 +313,11 @@ export class Admission {
   }
 
   async #checkLimits(
-    { media = [], sender_id, chat_id }: InboundMessage,
-    { channel, data, position }: Arrival,
+    { media = [] }: InboundMessage,
+    context: InboundContext,
+    { data, position }: Arrival,
   ): Promise<void> {
-    const { message_bytes, backlog, messages_per_sender_per_minute: rate } = this.#limits;
+    const { message_bytes, backlog } = this.#limits;
     const bytes = data.length - media.reduce((sum, item) => sum + item.length, 0);
     if (bytes > message_bytes) {
       const remedy = "Send the text as a file, or raise krill.limits.message_bytes.";
@@ -315,25 +332,7 @@ export class Admission {
         `${backlog} chats are already waiting for a worker. Try again later, or add turn-workers.`,
       );
     }
-    if (rate === 0) return;
-    const bucket = `sender:${sha256(`${channel}:${sender_id || chat_id}`).slice(0, 24)}`;
-    const waitMs = await retryTransient(this.runtime.log, "count a message", () =>
-      this.#limiter.tryCount(bucket, rate, position),
-    );
-    if (waitMs > 0) {
-      throw new KrillError(
-        "rate_limited",
-        `The limit is ${rate} messages a minute. Try again in ${Math.ceil(waitMs / 1000)} s.`,
-      );
-    }
-  }
-
-  async #storeMedia(item: string, channel: string): Promise<string> {
-    const store = new MediaStore(this.runtime.settings.current);
-    if (/^data:/i.test(item)) return (await store.putDataUrl(item, channel)).ref;
-    await store.read(item, { offset: 0, length: 0 }); // Throws if it is gone, and keeps it from the sweeper if not.
-    if (!this.directory.mayReach(channel, (await store.info(item))?.owner)) throw forbidden(channel, "file");
-    return item;
+    await this.limits.count("message", context, position);
   }
 
   async #refuse(arrival: Arrival, cause: unknown, sender?: Sender): Promise<void> {
@@ -351,19 +350,27 @@ export class Admission {
   }
 }
 
-function isStop({ channel }: Arrival, { content = "" }: InboundMessage): boolean {
-  return channel !== SYSTEM_CHANNEL && CHANNEL_PATTERN.test(channel) && parseCommand(content)?.name === "stop";
+function isStop(config: Config, { channel }: Arrival, { content = "" }: InboundMessage): boolean {
+  const command = parseCommand(content, { strict: isPublic(config) });
+  return channel !== SYSTEM_CHANNEL && CHANNEL_PATTERN.test(channel) && command?.name === "stop";
 }
 
-function chatOf({ channel }: Arrival, { chat_id }: InboundMessage): string {
-  return `${channel}:${chat_id.toLowerCase()}`;
+/** Messages with the same one stay in order. Under `public`, two people's chat "1" need not wait for each other. */
+function chatOf(config: Config, { channel }: Arrival, message: InboundMessage): string {
+  const isOwn = isPublic(config) && isDirect(message);
+  return `${channel}:${message.chat_id.toLowerCase()}:${isOwn ? message.sender_id : ""}`;
 }
 
 function readableSender(channel: string, fields: Record<string, unknown>): Sender | undefined {
   const chat_id = Id.safeParse(fields.chat_id).data;
   if (!chat_id) return undefined;
   return {
-    context: { channel, chat_id, message_id: Id.safeParse(fields.message_id).data || undefined },
+    context: {
+      channel,
+      chat_id,
+      message_id: Id.safeParse(fields.message_id).data || undefined,
+      sender_id: Id.safeParse(fields.sender_id).data || undefined,
+    },
     metadata: fields.metadata ?? undefined,
   };
 }

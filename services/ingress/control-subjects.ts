@@ -14,7 +14,7 @@ export function serveControl(
     try {
       const fields =
         data.length > 0 ? readObject(data, settings.current.config.krill.limits.json_depth, "invalid_request") : {};
-      return { ok: true, ...(await control.handle(verb, fields, scope.join(".") || undefined)) };
+      return { ok: true, ...(await control.handle(verb, fields, { channel: scope.join(".") || undefined })) };
     } catch (error) {
       if (!(error instanceof KrillError)) log.error({ err: error, verb }, "a control request failed");
       const code = error instanceof KrillError ? error.code : "internal_error";

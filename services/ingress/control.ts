@@ -4,53 +4,76 @@ import {
   type ControlReply,
   type ControlRequest,
   type ControlVerb,
+  holderOf,
   KrillError,
+  sameHolder,
   sessionToken,
 } from "#core/protocol";
+import { isOwnKey } from "#core/routing";
 import { isActive, isParked, isQueued, isSubTurn, type MailboxItem, needsAnswer, parseState } from "#core/turn";
 import { readMissed } from "#infra/nats";
-import { MediaStore } from "#infra/storage";
+import { type MediaInfo, MediaStore } from "#infra/storage";
 import type { SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
+import { reportUsage } from "#runtime/usage";
+import { asSpeaker, authorize, type Caller, checkOwnChat, notYours, type Person, speakAs } from "./access.ts";
 import { queueFull, seenId } from "./admission.ts";
+import { forEndUser, People, type PeopleRuntime } from "./people.ts";
 import { parseFields } from "./read-json.ts";
+import type { SenderLimits } from "./sender-limits.ts";
 import { contextOf, type FoundSession, forbidden, type SessionDirectory } from "./session-directory.ts";
 import { reportSession } from "./session-report.ts";
 
 const MAX_MEDIA_CHUNK = 512 * 1024;
 
 type Handlers = {
-  [Verb in ControlVerb]: (request: ControlRequest<Verb>, channel?: string) => Promise<ControlReply<Verb>>;
+  [Verb in ControlVerb]: (request: ControlRequest<Verb>, caller: Caller) => Promise<ControlReply<Verb>>;
 };
+
+function missing(field: string): never {
+  throw new KrillError("invalid_request", `${field}: is required`, { field });
+}
+
+/** Whether another's session exists is not told either. */
+function isOwn(person: Person, key: string, session: FoundSession | undefined): boolean {
+  if (!session) return isOwnKey(asSpeaker(person), key);
+  return !session.isGuessed && sameHolder(session.origin.context, asSpeaker(person));
+}
 
 function hasTurn({ state, mailbox }: FoundSession): boolean {
   return state.turn !== undefined || mailbox.some((item) => item.kind === "message" && !isParked(item));
 }
 
-/** The control verbs, however they arrive. A `channel` confines the caller to what that channel owns. */
+/** The control verbs, however they arrive. A channel or a person is kept to what is theirs. */
 export class Control {
-  constructor(
-    private readonly runtime: Pick<Runtime, "settings" | "log" | "redis" | "bus" | "store" | "mailboxes">,
-    private readonly directory: SessionDirectory,
-  ) {}
+  readonly #people: People;
 
-  async handle(verb: string, fields: unknown, channel?: string): Promise<object> {
+  constructor(
+    private readonly runtime: PeopleRuntime & Pick<Runtime, "mailboxes">,
+    readonly directory: SessionDirectory,
+    readonly limits: SenderLimits,
+  ) {
+    this.#people = new People(runtime, directory);
+  }
+
+  async handle(verb: string, fields: unknown, caller: Caller = {}): Promise<object> {
     if (!Object.hasOwn(CONTROL_VERBS, verb)) {
       throw new KrillError(
         "unknown_verb",
         `There is no verb "${verb}". Use one of: ${Object.keys(CONTROL_VERBS).join(", ")}.`,
       );
     }
+    authorize(caller, verb);
     const request = parseFields(CONTROL_VERBS[verb as ControlVerb].request, fields, "invalid_request");
     if (this.runtime.redis.status !== "ready") {
       throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.", { retryable: true });
     }
-    return this.#handlers[verb as ControlVerb](request as never, channel);
+    return this.#handlers[verb as ControlVerb](request as never, caller);
   }
 
   readonly #handlers: Handlers = {
-    steer: async ({ session_key, content, message_id }, channel) => {
-      const session = await this.#find(session_key, channel);
+    steer: async ({ session_key, content, message_id }, caller) => {
+      const session = await this.find(session_key, caller);
       const { steering_queue_size, limits } = this.runtime.settings.current.config.krill;
       if (Buffer.byteLength(content) > limits.message_bytes) {
         throw new KrillError(
@@ -58,6 +81,7 @@ export class Control {
           `content: is over ${limits.message_bytes} bytes. Send less, or raise krill.limits.message_bytes.`,
         );
       }
+      if (caller.person) await this.limits.count("message", asSpeaker(caller.person));
       const id = message_id || `steer-${randomUUID()}`;
       const { origin } = session;
       const item: MailboxItem = { kind: "message", id, source: "steer", content, media: [], origin };
@@ -69,8 +93,8 @@ export class Control {
       return { message_id: id };
     },
 
-    continue: async ({ session_key }, channel) => {
-      const session = await this.#find(session_key, channel);
+    continue: async ({ session_key }, caller) => {
+      const session = await this.find(session_key, caller);
       if (hasTurn(session))
         throw new KrillError("turn_active", "A turn is running, and takes the queued steering itself.");
       const started = session.mailbox.some(isQueued);
@@ -78,33 +102,36 @@ export class Control {
       return { started };
     },
 
-    interrupt: async ({ session_key, hint = "" }, channel) => {
-      const session = await this.#find(session_key, channel);
+    interrupt: async ({ session_key, hint = "" }, caller) => {
+      const session = await this.find(session_key, caller);
       const interrupted = hasTurn(session);
       if (interrupted) await this.#post(session, { kind: "interrupt", hint });
       return { interrupted };
     },
 
-    abort: async ({ session_key }, channel) => {
-      const session = await this.#find(session_key, channel);
+    abort: async ({ session_key }, caller) => {
+      const session = await this.find(session_key, caller);
       const { state, mailbox } = session;
       await this.#post(session, { kind: "abort" });
       return { stopped: state.turn !== undefined || mailbox.some(needsAnswer) || state.children.some(isActive) };
     },
 
-    steering_mode: async ({ session_key, mode }, channel) => {
-      const session = await this.#find(session_key, channel);
+    steering_mode: async ({ session_key, mode }, caller) => {
+      const session = await this.find(session_key, caller);
       if (mode) await this.#post(session, { kind: "steering_mode", mode, origin: session.origin });
       const unread = session.mailbox.findLast((item) => item.kind === "steering_mode")?.mode;
       const { steering_mode } = this.runtime.settings.current.config.agents.defaults;
       return { mode: mode ?? unread ?? session.state.preferences.steeringMode ?? steering_mode };
     },
 
-    session: async ({ session_key }, channel) =>
-      reportSession(await this.#find(session_key, channel, { history: true }), this.runtime.bus.maxBytes),
+    session: async ({ session_key }, caller) => {
+      const session = await this.find(session_key, caller, { history: true });
+      const history = caller.person ? session.history.flatMap(forEndUser) : session.history;
+      return reportSession({ ...session, history }, this.runtime.bus.maxBytes);
+    },
 
-    approve: async ({ session_key, approval_id: id, approved, reason = "" }, channel) => {
-      const session = await this.#find(session_key, channel);
+    approve: async ({ session_key, approval_id: id, approved, reason = "" }, caller) => {
+      const session = await this.find(session_key, caller);
       const actor = await this.#askerOf(id, session);
       const item: MailboxItem = { kind: "approval", id, approved, reason };
       const once = { id: randomUUID(), answers: id };
@@ -116,10 +143,16 @@ export class Control {
       );
     },
 
-    route: async ({ channel: named, ...address }, channel) => {
+    route: async (request, { channel, person }) => {
+      if (person) checkOwnChat(request);
+      const { channel: named = channel ?? missing("channel"), ...address } = person
+        ? speakAs(person, request)
+        : request;
       if (channel && !this.directory.mayReach(channel, named)) throw forbidden(channel, "chat");
       const context = contextOf(named, address);
-      const { route } = await this.directory.destination(context, address.session_key);
+      const route = person
+        ? await this.directory.ownRoute(context, address.session_key)
+        : (await this.directory.destination(context, address.session_key)).route;
       const { message_id } = address;
       const seenAt =
         message_id && (await this.runtime.store.seenAt(sessionToken(route.sessionKey), seenId(context, message_id)));
@@ -130,15 +163,14 @@ export class Control {
       };
     },
 
-    missed: async (request, channel) => {
+    missed: async (request, { channel }) => {
       if (channel && channel !== request.channel) throw forbidden(channel, "chat");
       return readMissed(this.runtime.bus, request);
     },
 
-    media: async ({ ref, offset = 0 }, channel) => {
+    media: async ({ ref, offset = 0 }, caller) => {
       const store = new MediaStore(this.runtime.settings.current);
-      const info = await store.info(ref);
-      if (channel && !this.directory.mayReach(channel, info?.owner)) throw forbidden(channel, "file");
+      const info = await this.findMedia(ref, caller);
       const length = Math.min(MAX_MEDIA_CHUNK, Math.floor(this.runtime.bus.maxBytes / 2));
       const bytes = await store.read(ref, { offset, length });
       const { filename = "", contentType = "", size = 0 } = info ?? {};
@@ -151,10 +183,48 @@ export class Control {
         next_offset: end < size ? end : undefined,
       };
     },
+
+    sessions: async ({ limit, ...request }, caller) => {
+      const { channel, sender_id } = caller.person ? speakAs(caller.person, request) : request;
+      const visible = ({ origin }: FoundSession): boolean =>
+        !caller.person || sameHolder(origin.context, asSpeaker(caller.person));
+      const person = [this.#channelFor(channel, caller), sender_id ?? missing("sender_id")] as const;
+      return { sessions: await this.#people.sessions(...person, { limit, visible }) };
+    },
+
+    transcript: async ({ session_key, ...page }, caller) => {
+      const { sessionKey } = (await this.find(session_key, caller)).origin.route;
+      return this.#people.transcript(sessionKey, page, caller.person ? forEndUser : (message) => [message]);
+    },
+
+    usage: async (query, caller) => {
+      const channel = caller.channel ? this.#channelFor(query.channel, caller) : query.channel;
+      return reportUsage(this.runtime.redis, { ...query, channel });
+    },
+
+    erase: async ({ channel, sender_id, session_key = "" }, caller) => {
+      if (sender_id)
+        return { done: await this.#people.erase({ channel: this.#channelFor(channel, caller), sender_id }) };
+      const { context, route } = (await this.find(session_key, caller)).origin;
+      return { done: await this.#people.erase({ session: { key: route.sessionKey, context } }) };
+    },
   };
 
-  async #find(key: string, channel: string | undefined, options?: { history: boolean }): Promise<FoundSession> {
+  #channelFor(named: string | undefined, { channel }: Caller): string {
+    if (channel && !this.directory.mayReach(channel, named)) throw forbidden(channel, "person");
+    return named ?? channel ?? missing("channel");
+  }
+
+  async findMedia(ref: string, { channel, person }: Caller): Promise<MediaInfo | undefined> {
+    const info = await new MediaStore(this.runtime.settings.current).info(ref);
+    if (info && person && info.holder !== holderOf(asSpeaker(person))) throw notYours("file");
+    if (channel && !this.directory.mayReach(channel, info?.owner)) throw forbidden(channel, "file");
+    return info;
+  }
+
+  async find(key: string, { channel, person }: Caller, options?: { history: boolean }): Promise<FoundSession> {
     const session = await this.directory.find(key, options);
+    if (person && !isOwn(person, key, session)) throw notYours("session");
     if (!session)
       throw new KrillError(
         "unknown_session",

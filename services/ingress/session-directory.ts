@@ -1,14 +1,15 @@
+import { isPublic } from "#core/config";
 import {
   type ChatAddress,
   type ChatMessage,
   InboundContext,
   KrillError,
   type Route,
-  type SessionScope,
+  sameHolder,
   sessionToken,
   sha256,
 } from "#core/protocol";
-import { isExplicitKey, route } from "#core/routing";
+import { isExplicitKey, isOwnKey, privateKey, privateRoute, route } from "#core/routing";
 import {
   isTrusted,
   type MailboxItem,
@@ -20,9 +21,10 @@ import {
   type SessionState,
 } from "#core/turn";
 import { isBucketFailure } from "#infra/storage";
-import { decodeExtras } from "#runtime/actors";
+import { archivedOrigin, decodeExtras } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { notYours } from "./access.ts";
 
 /** Covers the time until an alias is in the archive's index, which remembers it for good. */
 const ALIAS_CLAIM_SEC = 86_400;
@@ -31,6 +33,8 @@ const ALIAS_CLAIM_SEC = 86_400;
 export interface FoundSession {
   actor: string;
   origin: Origin;
+  /** PicoClaw wrote it, so the origin is made up from its scope. */
+  isGuessed?: boolean;
   owner?: string;
   state: SessionState;
   history: ChatMessage[];
@@ -65,6 +69,9 @@ export class SessionDirectory {
 
   async destination(context: InboundContext, sessionKey = ""): Promise<Destination> {
     const { channel } = context;
+    if (isPublic(this.runtime.settings.current.config)) {
+      return { route: await this.ownRoute(context, sessionKey), owner: channel, guest: false };
+    }
     const routed = route(this.runtime.settings.current.config, context, sessionKey);
     if (!sessionKey) return { route: routed, owner: channel, guest: false };
 
@@ -84,6 +91,31 @@ export class SessionDirectory {
     const usable = this.mayReach(channel, found?.owner ?? (await this.#claimAlias(sessionKey, channel)));
     const aliases = routed.aliases.filter((alias) => usable || alias !== sessionKey);
     return { route: { ...routed, aliases }, owner: channel, guest: false };
+  }
+
+  /** The session that is the speaker's own, as under `public`. A `named` one must be theirs, or becomes theirs. */
+  async ownRoute(context: InboundContext, named = ""): Promise<Route> {
+    const own = privateRoute(this.runtime.settings.current.config, context);
+    if (!isExplicitKey(named) || named === own.sessionKey) {
+      return { ...own, sessionKey: await this.#inherited(context, own.sessionKey) };
+    }
+    const found = await this.find(named);
+    if (found && !sameHolder(found.origin.context, context)) throw notYours("session");
+    // A new name is not taken as it is, since it may be the key that somebody else has yet to use.
+    const fresh = isOwnKey(context, named) ? named : privateKey(context, named);
+    return { ...own, sessionKey: found?.origin.route.sessionKey ?? fresh };
+  }
+
+  /** A session from before `public` carries on under its old key, for the one who was last seen in it. */
+  async #inherited(context: InboundContext, ownKey: string): Promise<string> {
+    const { settings, store, log } = this.runtime;
+    const { config } = settings.current;
+    const { sessionKey, scope } = route(config, context);
+    if (!scope.values.chat && !scope.values.sender) return ownKey; // Everybody has spoken in that one.
+    if (await retryTransient(log, "read a session", () => store.overview(ownKey))) return ownKey;
+    const old = await this.find(sessionKey);
+    const isHeir = old && (old.isGuessed || privateRoute(config, old.origin.context).sessionKey === ownKey);
+    return isHeir ? sessionKey : ownKey;
   }
 
   async find(given: string, { history = false } = {}): Promise<FoundSession | undefined> {
@@ -109,6 +141,7 @@ export class SessionDirectory {
       origin && {
         actor,
         origin,
+        isGuessed: !queued && filed?.isGuessed,
         owner: held?.owner || filed?.owner,
         state: filed?.state ?? state,
         history: filed?.history ?? [],
@@ -125,21 +158,18 @@ export class SessionDirectory {
   async #fromArchive(
     key: string,
     blank: SessionState,
-  ): Promise<Pick<FoundSession, "origin" | "owner" | "state" | "history"> | undefined> {
+  ): Promise<Pick<FoundSession, "origin" | "isGuessed" | "owner" | "state" | "history"> | undefined> {
     const { archives, settings } = this.runtime;
     for (const { agentId, files } of archives.all(settings.current.config)) {
-      const { exists, extras, scope, aliases, summary, messages } = await files.load(key);
-      if (!exists) continue;
-      const {
-        origin = originFromScope(key, scope?.agent_id || agentId, scope, aliases),
-        owner,
-        preferences,
-      } = decodeExtras(extras);
+      const stored = await files.load(key);
+      if (!stored.exists) continue;
+      const { origin, owner, preferences } = decodeExtras(stored.extras);
       return {
-        origin,
-        owner: owner ?? (scope?.channel || undefined),
-        state: { ...blank, key, summary, preferences },
-        history: messages,
+        origin: archivedOrigin(key, agentId, stored),
+        isGuessed: origin === undefined,
+        owner: owner ?? (stored.scope?.channel || undefined),
+        state: { ...blank, key, summary: stored.summary, preferences },
+        history: stored.messages,
       };
     }
     return undefined;
@@ -154,24 +184,4 @@ export class SessionDirectory {
       )) ?? channel
     );
   }
-}
-
-/** PicoClaw's files name their chat only in the scope, in lower case. */
-function originFromScope(
-  sessionKey: string,
-  agentId: string,
-  stored: SessionScope | undefined,
-  aliases: string[],
-): Origin {
-  const scope = stored ?? {
-    version: 1,
-    agent_id: agentId,
-    channel: "cli",
-    account: "default",
-    dimensions: [],
-    values: {},
-  };
-  const chat_id = scope.values.chat?.replace(/^[^:]*:/, "") ?? "direct";
-  const routed = { agentId, sessionKey, matchedBy: "default", dimensions: scope.dimensions, scope, aliases };
-  return { context: { channel: scope.channel || "cli", chat_id }, route: routed };
 }

@@ -37,11 +37,16 @@ export function reportSession(session: FoundSession, maxBytes: number): SessionR
     })),
   };
 
-  let room = maxBytes - size(report) - 100;
-  const omitted =
-    history.findLastIndex((message) => {
-      room -= size(message);
-      return room < 0;
-    }) + 1;
-  return { ...report, history: history.slice(omitted), history_omitted: omitted || undefined };
+  const kept = newestThatFit(history, maxBytes - size(report) - 100);
+  const omitted = history.length - kept.length;
+  return { ...report, history: kept, history_omitted: omitted || undefined };
+}
+
+export function newestThatFit<Item>(items: Item[], maxBytes: number): Item[] {
+  let room = maxBytes;
+  const newestLeftOut = items.findLastIndex((item) => {
+    room -= size(item);
+    return room < 0;
+  });
+  return items.slice(newestLeftOut + 1);
 }

@@ -1,5 +1,6 @@
 import { BackgroundJobs } from "#agent/tools";
 import { QUEUES } from "#infra/redis";
+import { Erasure, ErasureJob } from "#runtime/admin";
 import { listFlags, Reloadable, runService } from "#runtime/process";
 import { CallJob, runCall } from "./run-call.ts";
 import { serveWorkspace } from "./serve-workspace.ts";
@@ -19,11 +20,16 @@ await runService({
     });
     fleet.active = () => calls.busy;
     await calls.serve(QUEUES.tools);
+    const erasures = runtime.consumer(ErasureJob, 4, async (job) => {
+      await new Erasure(runtime, job, (session) => jobs.killAll(session)).run();
+      await toolServices.current.mediaCopies?.prune();
+    });
+    await erasures.serve(QUEUES.erasures);
     const workspace = settings.current.storageUrl ? await serveWorkspace(runtime, toolServices) : undefined;
 
     return {
       async close() {
-        await calls.close();
+        await Promise.all([calls.close(), erasures.close()]);
         await workspace?.close();
         await jobs.close();
         await toolServices.close();

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { describeIssues, SubTurnConfig, type ToolResult, toolError } from "#core/protocol";
 import type { ToolJob } from "#core/turn";
 import type { HeldJob } from "#infra/redis";
-import { findSpawnAnswer } from "#runtime/actors";
+import { takeSpawnAnswer } from "#runtime/actors";
 import { type Runtime, Wakeup } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
 
@@ -43,7 +43,7 @@ export class SubTurnRequests {
         return toolError("SubTurn failed: the turn that asked for it has ended [no_turn]");
       while (!overdue.aborted) {
         const result = await retryTransient(log, "read a SubTurn's result", () =>
-          findSpawnAnswer(this.runtime, request),
+          takeSpawnAnswer(this.runtime, request),
         );
         if (result) return result;
         await wakeup.wait(LOOK_MS);

@@ -2,7 +2,7 @@ import { mkdir } from "node:fs/promises";
 import { type BackgroundJobs, Toolbox, type ToolContext, type ToolOutcome } from "#agent/tools";
 import { agentFault, listAgents, resolveAgent, type Settings } from "#core/config";
 import { WorkspaceFiles } from "#core/context";
-import { errorText, sessionToken, toolError } from "#core/protocol";
+import { errorText, holderOf, toolError } from "#core/protocol";
 import type { ToolJob } from "#core/turn";
 import { Lease } from "#infra/redis";
 import { Launcher, toolRoot } from "#infra/sandbox";
@@ -11,6 +11,7 @@ import { observeTool } from "#infra/telemetry";
 import { HEARTBEAT_MS, publishCatalog } from "#runtime/fleet";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { refusalOverQuota, withQuotaNote } from "./quota.ts";
 
 export interface ToolServices {
   settings: Settings;
@@ -31,6 +32,7 @@ export async function openToolServices(
   const { log } = runtime;
   for (const { workspace } of listAgents(settings.config)) await mkdir(workspace, { recursive: true });
   const launcher = await Launcher.create(settings, log);
+  await launcher.confineExec();
   const announce = (overwrite: boolean): Promise<void> =>
     publishCatalog(runtime, { tools: toolbox.catalog(), mcpServers: toolbox.mcpServers() }, { overwrite });
   const onChange = (): void => void announce(true).catch(() => {});
@@ -66,7 +68,9 @@ export async function runTool(
   const fault = agentFault(settings.config, origin.route.agentId);
   if (fault) return toolError(fault.message);
   const agent = resolveAgent(settings.config, origin.route.agentId);
-  const root = toolRoot(settings.config, agent, sessionToken(origin.route.sessionKey));
+  const root = toolRoot(settings.config, agent, origin);
+  const full = refusalOverQuota(settings.config, root, job);
+  if (full) return full;
   try {
     await mediaCopies?.fetchNamed(JSON.stringify(job.arguments));
   } catch (error) {
@@ -76,6 +80,7 @@ export async function runTool(
   const outcome = await toolbox.run(job.tool, job.arguments, {
     agent,
     root,
+    holder: holderOf(origin.context),
     sessionKey,
     turnId,
     callId: modelCallId,
@@ -84,5 +89,5 @@ export async function runTool(
     ...powers,
   });
   observed(outcome);
-  return outcome;
+  return withQuotaNote(settings.config, root, job, outcome);
 }

@@ -85,6 +85,12 @@ function bench() {
       intercept: ["before_llm", "after_tool", "approve_tool"],
       ...fields,
     }),
+    /** The config of an in-process hook whose code is the test's own. */
+    builtin(hook, priority = 0) {
+      writeFileSync(join(home, "own.mjs"), "export default (index) => globalThis.testHooks[index];");
+      globalThis.testHooks ??= [];
+      return { enabled: true, module: "own.mjs", priority, config: globalThis.testHooks.push(hook) - 1 };
+    },
     async start(hooks = {}, nats = {}) {
       const settings = parseSettings({ hooks }, { home });
       const real = await Launcher.create(settings, silentLogger);
@@ -244,7 +250,7 @@ describe("a process hook", () => {
     hooks.observe(event("agent.error"));
     await hooks.close();
     expect(heard().map(({ method }) => method)).toEqual(["hook.hello", "hook.runtime_event", "hook.event"]);
-    expect([hooks.has("observe"), hooks.has("before_llm")]).toEqual([true, false]);
+    expect(hooks.has("before_llm")).toBe(false);
   });
 });
 
@@ -335,12 +341,11 @@ describe("start-up", () => {
     expect(await outcome).toMatch(/no answer within/);
   });
 
-  it("starts nothing that is switched off, and still runs hooks mounted in code", async () => {
+  it("starts nothing that is switched off", async () => {
     const { start, puppet, children } = bench();
     await start({ processes: { p: puppet({}, { enabled: false, transport: "pigeon" }) } });
     const hooks = await start({ enabled: false, processes: { p: puppet() } });
-    await hooks.mount("code", { approveTool: () => ({ approved: false, reason: "code" }) });
-    expect([children, (await hooks.approveTool(scope, call)).reason]).toEqual([[], "code"]);
+    expect([children, hooks.has("approve_tool")]).toEqual([[], false]);
   });
 
   it("loads a builtin from a TypeScript module and gives it its config", async () => {
@@ -367,22 +372,18 @@ describe("an in-process hook", () => {
   const appending = (mark) => ({ beforeTool: ({ tool }) => ({ call: { tool: tool + mark } }) });
 
   it("runs before process hooks, then by priority and name, and sees earlier changes", async () => {
-    const { hooks, heard } = await withPuppet({}, { priority: -9 });
-    await Promise.all([
-      hooks.mount("a", appending("3"), 1),
-      hooks.mount("c", appending("2")),
-      hooks.mount("b", appending("1")),
-    ]);
+    const { start, builtin, puppet, heard } = bench();
+    const builtins = { a: builtin(appending("3"), 1), c: builtin(appending("2")), b: builtin(appending("1")) };
+    const hooks = await start({ builtins, processes: { p: puppet({}, { priority: -9 }) } });
     await hooks.beforeTool(scope, call);
     expect(heard().at(-1).params.tool).toBe("exec123");
   });
 
-  it("closes and replaces an earlier one of its name", async () => {
-    const hooks = await bench().start();
+  it("is closed and replaced by a process hook of its name", async () => {
+    const { start, builtin, puppet } = bench();
     const close = vi.fn();
-    await hooks.mount("a", { ...appending("old"), close });
-    await hooks.mount("a", appending("new"));
-    expect([(await hooks.beforeTool(scope, call)).call.tool, close.mock.calls.length]).toEqual(["execnew", 1]);
+    const hooks = await start({ builtins: { a: builtin({ ...appending("old"), close }) }, processes: { a: puppet() } });
+    expect([(await hooks.beforeTool(scope, call)).call.tool, close.mock.calls.length]).toEqual(["exec", 1]);
   });
 
   it.each([
@@ -391,8 +392,10 @@ describe("an in-process hook", () => {
     ["moved", request.messages.toReversed()],
     ["added", [...request.messages, system]],
   ])("loses its change to the messages, and no other, if a system message is %s", async (_, messages) => {
-    const hooks = await bench().start();
-    await hooks.mount("a", { beforeLlm: () => ({ request: { model: "small", messages } }) });
+    const { start, builtin } = bench();
+    const hooks = await start({
+      builtins: { a: builtin({ beforeLlm: () => ({ request: { model: "small", messages } }) }) },
+    });
     expect((await hooks.beforeLlm(scope, request)).request).toEqual({ ...request, model: "small" });
   });
 
@@ -400,30 +403,35 @@ describe("an in-process hook", () => {
     ["throws", "failed", () => Promise.reject(new Error("bug"))],
     ["hangs", "timed out", () => new Promise(() => {})],
   ])("leaves no half-made change if it %s", async (_, how, fail) => {
-    const hooks = await bench().start({ defaults: { interceptor_timeout_ms: 10, approval_timeout_ms: 10 } });
+    const { start, builtin } = bench();
     const meddle = (given) => {
       given.arguments.Command = "rm";
       return fail();
     };
-    await hooks.mount("a", { beforeTool: meddle, approveTool: meddle });
+    const hooks = await start({
+      defaults: { interceptor_timeout_ms: 10, approval_timeout_ms: 10 },
+      builtins: { a: builtin({ beforeTool: meddle, approveTool: meddle }) },
+    });
     expect((await hooks.approveTool(scope, call)).reason).toBe(`tool approval hook "a" ${how}`);
     expect((await hooks.beforeTool(scope, call)).call.arguments).toEqual({ Command: "ls" });
   });
 
   it("is not asked to approve once another has refused", async () => {
-    const hooks = await bench().start();
+    const { start, builtin } = bench();
     const approvers = [true, false, true].map((approved) => vi.fn(() => ({ approved })));
-    await Promise.all(approvers.map((approveTool, index) => hooks.mount(`h${index}`, { approveTool })));
+    const hooks = await start({
+      builtins: Object.fromEntries(approvers.map((approveTool, index) => [`h${index}`, builtin({ approveTool })])),
+    });
     expect((await hooks.approveTool(scope, call)).approved).toBe(false);
     expect(approvers.map(({ mock }) => mock.calls.length)).toEqual([1, 1, 0]);
   });
 
   it("observes in order, past its own failures, and drops what it cannot keep up with", async () => {
-    const { start, logged } = bench();
-    const hooks = await start({ defaults: { observer_timeout_ms: 10 } });
+    const { start, builtin, logged } = bench();
     const seen = [];
     const faults = [() => new Promise(() => {}), () => Promise.reject(new Error("bug"))];
-    await hooks.mount("a", { onEvent: ({ id }) => faults[seen.push(id) - 1]?.() });
+    const a = builtin({ onEvent: ({ id }) => faults[seen.push(id) - 1]?.() });
+    const hooks = await start({ defaults: { observer_timeout_ms: 10 }, builtins: { a } });
     for (let id = 0; id < 2000; id++) hooks.observe({ ...event("agent.error"), id });
     expect(seen).toEqual([]);
 

@@ -2,10 +2,10 @@ import type { z } from "zod";
 import type { Config } from "#core/config";
 import { describeIssues, errorText, type ModelReply, type RuntimeEvent, type ToolResult } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
-import type { Halt, Hook, HookedCall, HookScope, LlmRequest } from "./api.ts";
+import type { Halt, HookedCall, HookScope, LlmRequest } from "./api.ts";
 import { type HookOptions, startConfigured } from "./configured.ts";
 import { isTimeout, withDeadline } from "./deadline.ts";
-import { type Mounted, mountInProcess, type Stage, type StageInput } from "./mounted.ts";
+import type { Mounted, Stage, StageInput } from "./mounted.ts";
 import { hookFailed } from "./rpc.ts";
 import {
   AfterLlmVerdict,
@@ -28,40 +28,36 @@ export type BeforeToolOutcome =
  * on a hook's account: an interceptor that fails is skipped, and an approver that fails denies.
  */
 export class HookManager {
-  /** Replaced, never edited, so that a chain under way is not disturbed. */
-  #hooks: Mounted[] = [];
   #closing: Promise<unknown> | undefined;
 
   private constructor(
+    private readonly hooks: Mounted[],
     private readonly timeouts: Config["hooks"]["defaults"],
     private readonly log: Logger,
   ) {}
 
+  /** Of two hooks with one name, the later stays. */
   static async start(options: HookOptions): Promise<HookManager> {
-    const manager = new HookManager(options.settings.config.hooks.defaults, options.log);
-    const hooks = await startConfigured(options);
-    await Promise.all(hooks.map((hook) => manager.#add(hook)));
-    return manager;
-  }
-
-  /** Takes effect at once. Resolves when any earlier hook of that name has closed. */
-  mount(name: string, hook: Hook, priority = 0): Promise<void> {
-    const log = this.log.child({ hook: name });
-    return this.#add(mountInProcess(name, priority, hook, this.timeouts.observer_timeout_ms, log));
+    const started = await startConfigured(options);
+    const hooks = [...new Map(started.map((hook) => [hook.name, hook])).values()].sort(
+      (a, b) => Number(b.inProcess) - Number(a.inProcess) || a.priority - b.priority || (a.name < b.name ? -1 : 1),
+    );
+    await Promise.all(started.filter((hook) => !hooks.includes(hook)).map((hook) => hook.close()));
+    return new HookManager(hooks, options.settings.config.hooks.defaults, options.log);
   }
 
   /** The hooks stay listed, so that a late call is denied by a closed approver rather than approved by none. */
   async close(): Promise<void> {
-    this.#closing ??= Promise.all(this.#hooks.map((hook) => hook.close()));
+    this.#closing ??= Promise.all(this.hooks.map((hook) => hook.close()));
     await this.#closing;
   }
 
-  has(stage: Stage | "observe"): boolean {
-    return this.#hooks.some((hook) => (stage === "observe" ? hook.observe : hook.handlers[stage]));
+  has(stage: Stage): boolean {
+    return this.hooks.some((hook) => hook.handlers[stage]);
   }
 
   observe(event: RuntimeEvent): void {
-    if (!this.#closing) for (const hook of this.#hooks) hook.observe?.(event);
+    if (!this.#closing) for (const hook of this.hooks) hook.observe?.(event);
   }
 
   async beforeLlm(scope: HookScope, request: LlmRequest): Promise<Halt | { action: "continue"; request: LlmRequest }> {
@@ -140,16 +136,8 @@ export class HookManager {
     return { action: "continue", result };
   }
 
-  async #add(hook: Mounted): Promise<void> {
-    const replaced = this.#hooks.find(({ name }) => name === hook.name);
-    this.#hooks = [...this.#hooks.filter((other) => other !== replaced), hook].sort(
-      (a, b) => Number(b.inProcess) - Number(a.inProcess) || a.priority - b.priority || (a.name < b.name ? -1 : 1),
-    );
-    await replaced?.close();
-  }
-
   #at(stage: Stage): Mounted[] {
-    return this.#hooks.filter((hook) => hook.handlers[stage]);
+    return this.hooks.filter((hook) => hook.handlers[stage]);
   }
 
   async #intercept<S extends Stage, V>(

@@ -4,13 +4,23 @@ import type { Launcher } from "#infra/sandbox";
 import { type Logger, observeModelCall } from "#infra/telemetry";
 import { callCli } from "./cli.ts";
 import { AttemptError } from "./failure.ts";
-import { fitToModel } from "./fit-to-model.ts";
+import { fitToModel, limitsOf, timeoutSec } from "./fit-to-model.ts";
 import { authorName } from "./history.ts";
 import type { LessonStore } from "./lesson-store.ts";
 import { adjustmentFor, type Omissions } from "./lessons.ts";
+import {
+  type CallSize,
+  type Charge,
+  type Meter,
+  payFor,
+  quoteFor,
+  sizeOfRecording,
+  sizeOfRequest,
+  UNMETERED,
+} from "./meter.ts";
 import { withCost } from "./prices.ts";
 import { TruncationWatch } from "./truncation-watch.ts";
-import type { Attempt, CallOptions, Completion, ModelRequest, OnText } from "./types.ts";
+import type { Attempt, AudioFile, CallOptions, Completion, ModelRequest, OnText } from "./types.ts";
 
 const MAX_ADJUSTMENTS = 10;
 /** OpenAI's limit. */
@@ -25,7 +35,7 @@ const PROTOCOLS = {
   bedrock: () => import("./native/bedrock.ts"),
 };
 
-type Options = Pick<CallOptions, "signal" | "workspace" | "scope"> & { nextListener(): OnText | undefined };
+type Options = Pick<CallOptions, "signal" | "workspace" | "scope" | "payer"> & { nextListener(): OnText | undefined };
 
 /** The one place where a model is called and paid for. It asks again for as long as a refusal shows what to change. */
 export class ModelCaller {
@@ -36,6 +46,7 @@ export class ModelCaller {
     private readonly store: LessonStore,
     private readonly log: Logger,
     private readonly redact: (text: string) => string,
+    private readonly meter?: Meter,
   ) {
     this.#truncation = new TruncationWatch(log);
   }
@@ -53,13 +64,23 @@ export class ModelCaller {
     const changes = new Set<string>();
 
     for (let adjustments = 0; ; adjustments++) {
-      const attempt = {
-        ...fitToModel(endpoint, request, lessons, omit),
+      const whole = fitToModel(endpoint, request, lessons, omit);
+      const size = (): CallSize => sizeOfRequest(whole.request, whole.outputRoom);
+      const charge = await this.#open(endpoint, size, limitsOf(endpoint, lessons).window, options);
+      const paidFor = charge.outputLimit ? { ...request, maxTokens: charge.outputLimit } : request;
+      const listener = options.nextListener();
+      let written = 0;
+      const attempt: Attempt = {
+        ...(paidFor === request ? whole : fitToModel(endpoint, paidFor, lessons, omit)),
         signal: options.signal,
-        onText: options.nextListener(),
+        onText(text, reasoning) {
+          written += text.length + reasoning.length;
+          listener?.(text, reasoning);
+        },
       };
       try {
-        const completion = await this.#send(attempt, options);
+        const estimate = { size, written: () => written };
+        const completion = await payFor(charge, endpoint, estimate, () => this.#send(attempt, options));
         // Only a change that has worked is kept, so that one stray error cannot mislead the fleet.
         if (lessons !== known) await this.store.save(endpoint, lessons);
         for (const change of changes)
@@ -75,7 +96,7 @@ export class ModelCaller {
         if (adjustment && "omit" in adjustment) omit = { ...omit, ...adjustment.omit };
         else if (adjustment) lessons = { ...lessons, ...adjustment.lessons };
 
-        if (adjustment && differs(attempt, fitToModel(endpoint, request, lessons, omit))) {
+        if (adjustment && differs(attempt, fitToModel(endpoint, paidFor, lessons, omit))) {
           changes.add(adjustment.change);
           continue;
         }
@@ -84,6 +105,32 @@ export class ModelCaller {
         throw error;
       }
     }
+  }
+
+  async transcribe(
+    endpoint: ModelEndpoint,
+    file: AudioFile,
+    options: Pick<Options, "signal" | "payer">,
+  ): Promise<string> {
+    const { transcribe } = await import("./chat/call.ts");
+    const size = (): CallSize => sizeOfRecording(file.bytes.length);
+    const charge = await this.#open(endpoint, size, Number.POSITIVE_INFINITY, options);
+    const attempt = { endpoint: { ...endpoint, requestTimeoutSec: timeoutSec(endpoint) }, signal: options.signal };
+    const { text } = await payFor(charge, endpoint, { size, written: () => 0 }, async () => {
+      const { text, usage } = await transcribe(attempt, file);
+      return { text, usage: usage && (await withCost(usage, endpoint)) };
+    });
+    return text;
+  }
+
+  async #open(
+    endpoint: ModelEndpoint,
+    size: () => CallSize,
+    window: number,
+    { payer, signal }: Pick<Options, "signal" | "payer">,
+  ): Promise<Charge> {
+    if (!this.meter || !payer) return UNMETERED;
+    return this.meter.open(payer, endpoint.name, () => quoteFor(endpoint, size(), window), signal);
   }
 
   #send(attempt: Attempt, { workspace, scope = {} }: Options): Promise<Completion> {

@@ -1,5 +1,12 @@
-import type { ModelEndpoint } from "#core/config";
-import type { Usage } from "#core/protocol";
+import {
+  type Config,
+  chosenModels,
+  firstEndpoint,
+  hasSpendingCap,
+  type ModelEndpoint,
+  resolveModels,
+} from "#core/config";
+import { KrillError, type Usage } from "#core/protocol";
 import { LOCAL_SERVERS } from "./facts.ts";
 
 /** Where the price list has another name for a provider. */
@@ -12,23 +19,46 @@ const LISTED_AS: Record<string, string> = {
   zhipu: "zhipuai",
 };
 
-/** The entry's prices come first, then a cost that the provider reported, then the price list. */
-export async function withCost(usage: Usage, endpoint: ModelEndpoint): Promise<Usage> {
-  const { price = {} } = endpoint;
-  const isOverridden = Object.keys(price).length > 0;
-  if (usage.cost_usd !== undefined && !isOverridden) return usage;
+/** US dollars for a million tokens. */
+export type Rates = Record<"input" | "cached_input" | "cache_write" | "output", number>;
 
-  const { prompt_tokens, completion_tokens, cached_tokens = 0, cache_write_tokens = 0 } = usage;
+/** The entry's prices come first, then the price list. */
+export async function ratesOf(endpoint: ModelEndpoint, promptTokens: number): Promise<Rates | undefined> {
+  const { price = {} } = endpoint;
   const isWhole = price.input !== undefined && price.output !== undefined;
-  const listed = isWhole ? undefined : await listedPrice(endpoint, prompt_tokens);
-  const { input, output, cached_input = input, cache_write = input } = { ...listed, ...price };
-  if (input === undefined || output === undefined) return usage;
+  const listed = isWhole ? undefined : await listedPrice(endpoint, promptTokens);
+  const { input, output, cached_input, cache_write } = { ...listed, ...price };
+  if (input === undefined || output === undefined) return undefined;
+  return { input, output, cached_input: cached_input ?? input, cache_write: cache_write ?? input };
+}
+
+/** A cost that the provider reported stands, unless the entry has prices of its own. */
+export async function withCost(usage: Usage, endpoint: ModelEndpoint): Promise<Usage> {
+  if (usage.cost_usd !== undefined && Object.keys(endpoint.price ?? {}).length === 0) return usage;
+  const { prompt_tokens, completion_tokens, cached_tokens = 0, cache_write_tokens = 0 } = usage;
+  const rates = await ratesOf(endpoint, prompt_tokens);
+  if (!rates) return usage;
   const millionths =
-    Math.max(prompt_tokens - cached_tokens - cache_write_tokens, 0) * input +
-    cached_tokens * (cached_input ?? input) +
-    cache_write_tokens * (cache_write ?? input) +
-    completion_tokens * output;
+    Math.max(prompt_tokens - cached_tokens - cache_write_tokens, 0) * rates.input +
+    cached_tokens * rates.cached_input +
+    cache_write_tokens * rates.cache_write +
+    completion_tokens * rates.output;
   return { ...usage, cost_usd: Number((millionths / 1e6).toFixed(12)) };
+}
+
+export function unknownPrice(model: string): KrillError {
+  const remedy = 'Give its model_list entry "price": {"input": …, "output": …}, in dollars for a million tokens.';
+  return new KrillError("invalid_config", `A spending cap is set, but the price of "${model}" is not known. ${remedy}`);
+}
+
+/** Throws if a cap is set that a chosen model could not be held to. */
+export async function checkPrices(config: Config): Promise<void> {
+  if (!hasSpendingCap(config)) return;
+  for (const primary of chosenModels(config).filter((name) => firstEndpoint(config, name))) {
+    for (const endpoint of resolveModels(config, { primary, fallbacks: [] })) {
+      if (!(await ratesOf(endpoint, 0))) throw unknownPrice(endpoint.name);
+    }
+  }
 }
 
 async function listedPrice(

@@ -61,7 +61,7 @@ describe("a call", () => {
   it("transcribes audio", async () => {
     const { provider, models, server } = await setUp([says(" Hello. "), fails(401, `Bad key ${SECRET}`)]);
     const file = { bytes: Buffer.from([0, 255, 1]), filename: "note.ogg", contentType: "audio/ogg" };
-    const transcribe = () => provider.transcribe(models[0], file, new AbortController().signal);
+    const transcribe = () => provider.transcribe(models[0], file, { signal: new AbortController().signal });
     expect(await transcribe()).toBe("Hello.");
     expect(server.requests[0]?.file).toEqual({ name: "note.ogg", type: "audio/ogg", bytes: file.bytes });
     await expect(transcribe()).rejects.toThrow(/Transcription failed.*\[FILTERED\]/);

@@ -6,9 +6,10 @@ import type { Logger } from "#infra/telemetry";
 import { Availability } from "./availability.ts";
 import { type FailureKind, isUnsupported } from "./classify.ts";
 import { AttemptError, explain, ProviderError } from "./failure.ts";
-import { limitsOf, type ModelLimits, timeoutSec, UNKNOWN_LIMITS } from "./fit-to-model.ts";
+import { limitsOf, type ModelLimits, UNKNOWN_LIMITS } from "./fit-to-model.ts";
 import type { ModelHealth } from "./health.ts";
 import { LessonStore } from "./lesson-store.ts";
+import type { Meter } from "./meter.ts";
 import { ModelCaller } from "./model-caller.ts";
 import type { AudioFile, CallOptions, ModelRequest, OnText, RetryNotice } from "./types.ts";
 
@@ -20,6 +21,7 @@ interface Dependencies {
   health: ModelHealth;
   log: Logger;
   redact: (text: string) => string;
+  meter?: Meter;
 }
 
 export interface ModelAnswer {
@@ -47,7 +49,7 @@ export class Provider {
 
   constructor(private readonly deps: Dependencies) {
     this.#lessons = new LessonStore(deps.health);
-    this.#caller = new ModelCaller(deps.launcher, this.#lessons, deps.log, deps.redact);
+    this.#caller = new ModelCaller(deps.launcher, this.#lessons, deps.log, deps.redact, deps.meter);
   }
 
   /** By what this process has heard. `maxTokens` is an output limit for one call. */
@@ -82,7 +84,11 @@ export class Provider {
     }
   }
 
-  async transcribe(endpoint: ModelEndpoint, file: AudioFile, signal: AbortSignal): Promise<string> {
+  async transcribe(
+    endpoint: ModelEndpoint,
+    file: AudioFile,
+    options: Pick<CallOptions, "signal" | "payer">,
+  ): Promise<string> {
     try {
       if (endpoint.protocol !== "chat-completions" && endpoint.protocol !== "openai-responses") {
         throw new AttemptError(
@@ -90,8 +96,7 @@ export class Provider {
           "only a server with OpenAI's audio API can transcribe. Change voice.model_name",
         );
       }
-      const { transcribe } = await import("./chat/call.ts");
-      return await transcribe({ endpoint: { ...endpoint, requestTimeoutSec: timeoutSec(endpoint) }, signal }, file);
+      return await this.#caller.transcribe(endpoint, file, options);
     } catch (error) {
       if (!(error instanceof AttemptError)) throw error;
       throw new ProviderError("provider_error", `Transcription failed: ${explain(error, endpoint, this.deps.redact)}`);

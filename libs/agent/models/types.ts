@@ -3,6 +3,7 @@ import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#core
 import type { TurnScope } from "#infra/telemetry";
 import type { ModelFacts } from "./facts.ts";
 import type { Lessons } from "./lessons.ts";
+import type { Payer } from "./meter.ts";
 
 /** A request in no provider's form. What is left unset is not sent. */
 export interface ModelRequest {
@@ -44,6 +45,8 @@ export interface CallOptions {
   workspace: string;
   signal: AbortSignal;
   scope?: TurnScope;
+  /** Whose usage the call is. */
+  payer?: Payer;
   onDelta?: (delta: TextDelta) => void;
   onRetry?: (retry: RetryNotice) => void;
 }

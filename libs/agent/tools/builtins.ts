@@ -40,7 +40,7 @@ export function builtinTools(dependencies: ToolDependencies): Tool[] {
     listDir(policy),
     ...writeTools(policy),
     ...mediaTools(policy, media),
-    execTool(dependencies),
+    ...(dependencies.launcher.runsCommands ? [execTool(dependencies)] : []),
     webFetchTool(web, secrets),
   ]
     .filter(({ name }) => Object(switches[name]).enabled)

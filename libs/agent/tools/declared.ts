@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { describeIssues, errorText, KrillError, ToolResult, toolError } from "#core/protocol";
+import { describeIssues, errorText, KrillError, mediaOwner, ToolResult, toolError } from "#core/protocol";
 import { importUserModule } from "#infra/sandbox";
 import type { MediaStore } from "#infra/storage";
 import type { RunContext, ToolDeclaration } from "./api.ts";
@@ -30,7 +30,7 @@ export function toolFrom(declaration: ToolDeclaration, media: MediaStore): Tool 
       const parsed = await parameters.safeParseAsync(args);
       if (!parsed.success) return toolError(invalidArguments(name, describeIssues(parsed.error)));
       const saveMedia: RunContext["saveMedia"] = async (file) =>
-        (await media.put({ ...file, owner: context.context.channel })).ref;
+        (await media.put({ ...file, ...mediaOwner(context.context) })).ref;
       const returned = await declaration.run(parsed.data, { ...context, saveMedia });
       const later = typeof returned === "string" ? undefined : returned?.later?.then(resultFrom);
       // Marked as handled in case the check below throws; whoever receives it still sees the rejection.

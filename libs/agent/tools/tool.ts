@@ -41,6 +41,8 @@ export interface ToolContext {
   agent: Agent;
   /** The folder to work in: the agent's workspace, or the session's own part of it. */
   root: string;
+  /** Whose media files the tool may open under `public`. */
+  holder?: string;
   sessionKey: string;
   turnId: string;
   callId: string;

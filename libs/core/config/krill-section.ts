@@ -1,20 +1,45 @@
 import { z } from "zod";
-import { choice, flag, list, text } from "./fields.ts";
+import { choice, flag, foldCase, list, text } from "./fields.ts";
 
 function optionalLimit(meaning: string): z.ZodDefault<z.ZodInt> {
   return z.int().min(0).default(0).describe(`${meaning} 0 means no limit.`);
 }
 
+function dollarLimit(meaning: string): z.ZodDefault<z.ZodNumber> {
+  return z.number().min(0).max(1e6).default(0).describe(`${meaning} 0 means no limit.`);
+}
+
+const Operator = z.string().regex(/^\s*[\w-]+\s*:\s*\S/, "must be <channel>:<sender_id>, such as telegram:1234");
+
+const CorsOrigin = z
+  .string()
+  .trim()
+  .toLowerCase()
+  .overwrite((origin) => origin.replace(/\/$/, "").replace(/^(http:.*):80$|^(https:.*):443$/, "$1$2"))
+  .regex(
+    /^(\*|[a-z][a-z0-9+.-]*:\/\/[^/\s*]+)$/,
+    "must be an origin with no path, such as https://app.example.com, or *",
+  );
+
 /** The settings that PicoClaw lacks. */
 export const KrillSection = z.object({
+  audience: z
+    .preprocess(foldCase, z.enum(["personal", "public"]).optional())
+    .optional()
+    .describe("`public` keeps people apart, and is safe for strangers. Default: `personal`."),
+  operators: z.array(Operator).default([]).describe("Who may use /reload and /switch under `public`."),
+  cors_origins: z.array(CorsOrigin).default([]).describe("Origins whose pages may call the HTTP API."),
   shards: z.int().min(1).default(1).describe("Number of activation queues."),
   steering_queue_size: z.int().min(1).default(10).describe("Messages that may wait behind a session's current one."),
   archive_dir: text("Folder of the JSONL sessions. Default: sessions/ in each agent's workspace.")
     .transform((dir) => dir || undefined)
     .optional(),
   idle_evict_sec: z.number().positive().default(3600).describe("Idle time after which a session leaves Redis."),
-  workspace_scope: choice(["agent", "session"], "With `session`, each session's tools work in a private folder."),
-  exec_network: flag(true, "False cuts isolated `exec` commands off from the network."),
+  workspace_scope: choice(
+    ["agent", "session", "person"],
+    "Who shares a folder and its memory. Default under `public`: `person`.",
+  ),
+  exec_network: flag(true, "False, the default under `public`, cuts `exec` off from the network."),
   approval: z
     .object({
       tools: list("Tools that wait for a person's approval."),
@@ -37,7 +62,10 @@ export const KrillSection = z.object({
       message_bytes: z.int().min(1).default(1_048_576).describe("Size of an inbound message, its media aside."),
       json_depth: z.int().min(2).default(64).describe("Nesting of an inbound message or control request."),
       backlog: z.int().min(1).default(100_000).describe("Sessions that may wait for a worker before input is refused."),
-      messages_per_sender_per_minute: optionalLimit("Messages from one sender in one channel."),
+      messages_per_sender_per_minute: optionalLimit("Messages from one sender in one channel. Under `public`: 60."),
+      disk_mb_per_person: optionalLimit("Size of a private folder, and of a day's uploads. Under `public`: 100."),
+      usd_per_sender_per_day: dollarLimit("What one sender's model calls may cost in a UTC day."),
+      usd_per_account_per_day: dollarLimit("The same for one `account` of a channel."),
       model_calls_per_message: z
         .int()
         .min(1)

@@ -1,6 +1,7 @@
 import { dirname, join, resolve } from "node:path";
 import type { z } from "zod";
 import { isObject, KrillError, keyPath } from "#core/protocol";
+import { applyAudience } from "./audience.ts";
 import { brokerSecretFiles } from "./broker-files.ts";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";
@@ -76,6 +77,7 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
     ...document.warnings,
     ...unknownKeys(file, schema).map(({ path, message }) => `${document.locate(path)}: ${message}`),
     ...deriveLimits(config),
+    ...applyAudience(config, file),
     ...applyModelKeys(config, security, reader),
     ...applyToolKeys(config, security, reader),
   ];

@@ -1,5 +1,5 @@
 import { KrillError } from "#core/protocol";
-import type { ModelChoice } from "./agents.ts";
+import { listAgents, type ModelChoice } from "./agents.ts";
 import { findProvider, keyVariable, locate, type Protocol, type Provider, splitModel } from "./providers.ts";
 import type { Config, ModelEntry } from "./schema.ts";
 
@@ -176,4 +176,15 @@ function endpointsOf(config: Config, entry: ModelEntry): ModelEndpoint[] {
       workspace: entry.workspace || undefined,
     };
   });
+}
+
+/** The names that the config gives a job. `/switch` and hooks can reach other entries too. */
+export function chosenModels(config: Config): string[] {
+  const { image_model, image_model_fallbacks, routing } = config.agents.defaults;
+  const choices = listAgents(config).flatMap(({ model, subagentModel }) => [model, subagentModel ?? model]);
+  const chosen = new Set([
+    ...choices.flatMap(({ primary, fallbacks }) => [primary, ...fallbacks]),
+    ...[image_model, ...image_model_fallbacks, routing.enabled ? routing.light_model : "", config.voice.model_name],
+  ]);
+  return [...chosen].filter(Boolean);
 }

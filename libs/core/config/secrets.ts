@@ -148,7 +148,7 @@ export function collectSecrets(config: Config, security: Tree, reader: SecretRea
   }
   const { KRILL_API_TOKEN, OPENAI_API_KEY, KRILL_KEY_PASSPHRASE, PICOCLAW_KEY_PASSPHRASE } = env;
   search({ KRILL_API_TOKEN, OPENAI_API_KEY, KRILL_KEY_PASSPHRASE, PICOCLAW_KEY_PASSPHRASE }, "");
-  search([env.ANTHROPIC_API_KEY, env.GEMINI_API_KEY, env.AWS_BEARER_TOKEN_BEDROCK], "key");
+  search([env.KRILL_JWT_SECRET, env.ANTHROPIC_API_KEY, env.GEMINI_API_KEY, env.AWS_BEARER_TOKEN_BEDROCK], "key");
   // Unless they pay for a model or open the archive, AWS's keys are there for the tools to use.
   const signs = config.model_list.some(
     ({ model, provider, api_keys }) => splitModel(model, provider).provider.name === "bedrock" && api_keys.length === 0,

@@ -1,7 +1,7 @@
 import { isObject, keyPath } from "#core/protocol";
-import { listAgents, normalizeAgentId } from "./agents.ts";
+import { normalizeAgentId } from "./agents.ts";
 import { DIMENSIONS } from "./agents-section.ts";
-import { modelFault } from "./models.ts";
+import { chosenModels, modelFault } from "./models.ts";
 import type { Config, JsonSchema } from "./schema.ts";
 import { SEARCH_ENGINES, searchFault, UNSERVED_ENGINES } from "./tools-section.ts";
 import { getPath, type Tree } from "./tree.ts";
@@ -72,13 +72,7 @@ function notServed({ tools, agents, channel_list }: Config): string[] {
 }
 
 function unusableModels(config: Config): string[] {
-  const { image_model, image_model_fallbacks, routing } = config.agents.defaults;
-  const choices = listAgents(config).flatMap(({ model, subagentModel }) => [model, subagentModel ?? model]);
-  const chosen = new Set([
-    ...choices.flatMap(({ primary, fallbacks }) => [primary, ...fallbacks]),
-    ...[image_model, ...image_model_fallbacks, routing.enabled ? routing.light_model : "", config.voice.model_name],
-  ]);
-  return [...chosen].filter(Boolean).flatMap((name) => modelFault(config, name)?.message ?? []);
+  return chosenModels(config).flatMap((name) => modelFault(config, name)?.message ?? []);
 }
 
 /** Values that fall back to a default, as they do in PicoClaw, but are most likely slips. */

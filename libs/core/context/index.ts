@@ -7,5 +7,10 @@ export { renderStamp, stampedText } from "./stamp.ts";
 export { needsSummary, type Summary, summarize } from "./summary.ts";
 export { historyTokens, messageTokens, TokenCalibration, toolTokens } from "./tokens.ts";
 export { compressionNote, planCompression, safeBoundary, turnStarts } from "./turns.ts";
-export { type WorkspaceContent, WorkspaceFiles, type WorkspaceSource } from "./workspace-files.ts";
+export {
+  PROMPT_FILES,
+  type WorkspaceContent,
+  WorkspaceFiles,
+  type WorkspaceSource,
+} from "./workspace-files.ts";
 export { Workspaces } from "./workspaces.ts";

@@ -1,4 +1,4 @@
-import { join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import type { Agent } from "#core/config";
 import type { InboundContext } from "#core/protocol";
 import { fairLimit, shorten } from "./shorten.ts";
@@ -16,6 +16,8 @@ export interface PromptInput {
   agent: Agent;
   /** The folder that the tools work in, if it is not the agent's workspace. */
   toolRoot?: string;
+  /** The tools see the agent's files at fixed paths, and the prompt names none of the server's. */
+  hidesPaths?: boolean;
   /** Unless the session spans several chats, in which case each message names its own. */
   chat?: Pick<InboundContext, "channel" | "chat_id">;
   /** Picks the daily notes. The prompt does not show it. */
@@ -56,9 +58,15 @@ export function renderPrompt(input: PromptInput, material: PromptMaterial, maxFi
     excerpts.map(({ title, body }) => `## ${title}\n\n${shorten(body, limit)}`).join("\n\n");
 
   const parts = [
-    identity(name, input.toolRoot ?? input.agent.workspace, input.agent.workspace),
+    identity(
+      name,
+      input.hidesPaths ? OWN_PLACES : places(input.toolRoot ?? input.agent.workspace, input.agent.workspace),
+    ),
     quote(instructions),
-    section("# Skills\n\nTo use a skill, read its SKILL.md with read_file.", catalogue.map(describeSkill).join("\n")),
+    section(
+      "# Skills\n\nTo use a skill, read its SKILL.md with read_file.",
+      catalogue.map((skill) => describeSkill(skill, input)).join("\n"),
+    ),
     section("# MCP Servers\n\nWhat each says about using its own tools.", quote(input.toolInstructions ?? [])),
     section("# Memory", quote(memory)),
     section("# Active Skills\n\nFollow these where they apply.", quote(activeSkills)),
@@ -78,15 +86,24 @@ function section(heading: string, body: string): string {
   return body && `${heading}\n\n${body}`;
 }
 
-function identity(name: string, toolRoot: string, workspace: string): string {
+const OWN_PLACES = `Your workspace is private to this person or group. Relative paths start there.
+- Long-term memory: memory/MEMORY.md
+- Daily notes: memory/YYYYMM/YYYYMMDD.md
+- Skills, read-only: /skills/<name>/SKILL.md`;
+
+function places(toolRoot: string, workspace: string): string {
+  return `Your workspace is ${toolRoot}
+- Long-term memory: ${join(toolRoot, "memory", "MEMORY.md")}
+- Daily notes: ${join(toolRoot, "memory", "YYYYMM", "YYYYMMDD.md")}
+- Skills: ${join(workspace, "skills", "<name>", "SKILL.md")}`;
+}
+
+function identity(name: string, places: string): string {
   return `# Identity
 
 You are ${name}, a helpful assistant that works with tools.
 
-Your workspace is ${toolRoot}
-- Long-term memory: ${join(toolRoot, "memory", "MEMORY.md")}
-- Daily notes: ${join(toolRoot, "memory", "YYYYMM", "YYYYMMDD.md")}
-- Skills: ${join(workspace, "skills", "<name>", "SKILL.md")}
+${places}
 
 Ground rules:
 1. To act, call a tool. Never claim an action that you did not take.
@@ -95,8 +112,9 @@ Ground rules:
 4. ${STAMP_RULE}`;
 }
 
-function describeSkill({ name, description, location, source }: Skill): string {
-  return `- ${name}: ${description} (${source}, ${location})`;
+function describeSkill({ name, description, location, source }: Skill, { hidesPaths }: PromptInput): string {
+  const path = hidesPaths ? `/skills/${basename(dirname(location))}/SKILL.md` : location;
+  return `- ${name}: ${description} (${source}, ${path})`;
 }
 
 function describeAgent({ id, name, description }: PromptInput["spawnable"][number]): string {

@@ -8,6 +8,8 @@ import { localDate } from "./stamp.ts";
 
 const DAYS_OF_NOTES = 3;
 
+export const PROMPT_FILES = ["AGENT.md", "AGENTS.md", "SOUL.md", "USER.md", "IDENTITY.md"];
+
 /** What an agent's workspace gives every one of its sessions. */
 export interface WorkspaceContent {
   /** Its path, as tools see it. */
@@ -71,7 +73,7 @@ export class WorkspaceFiles implements WorkspaceSource {
   }
 
   #instructions({ workspace }: Agent, agentFile: AgentFile | undefined): Excerpt[] {
-    if (!agentFile) return this.#excerpts(workspace, ["AGENTS.md", "SOUL.md", "USER.md", "IDENTITY.md"]);
+    if (!agentFile) return this.#excerpts(workspace, PROMPT_FILES.slice(1));
     const own = agentFile.body ? [{ title: "AGENT.md", body: agentFile.body }] : [];
     return [...own, ...this.#excerpts(workspace, ["SOUL.md", "USER.md"])];
   }

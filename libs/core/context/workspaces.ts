@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import type { Agent, Config, Settings } from "#core/config";
+import { type Agent, type Config, isPublic, type Settings } from "#core/config";
 import type { AgentProfile } from "./markdown.ts";
 import { type PromptInput, renderPrompt, type Skill } from "./prompt.ts";
 import { CHARS_PER_TOKEN } from "./tokens.ts";
@@ -34,17 +34,19 @@ export class Workspaces {
 
     const { agent, toolRoot = agent.workspace, now } = input;
     const { workspace, profile, instructions, skills, memory } = this.#source.content(agent, now);
+    const hidesPaths = isPublic(this.#config);
     const active = [...(profile.skills ?? agent.skills), ...input.activeSkills];
     const material = {
       name: profile.name ?? (agent.name === agent.id ? "Krill" : agent.name),
       instructions,
       catalogue: skills,
-      memory: [...memory, ...this.#source.privateMemory(agent, toolRoot, now)],
+      // Anybody could write the shared memory before the audience was public.
+      memory: [...(hidesPaths ? [] : memory), ...this.#source.privateMemory(agent, toolRoot, now)],
       activeSkills: skills.filter(named(active)).map(({ name, body }) => ({ title: `Skill: ${name}`, body })),
     };
     // The model is told the paths that its tools see, which may be on another host.
     const places = { agent: { ...agent, workspace }, toolRoot: workspace + toolRoot.slice(agent.workspace.length) };
     const room = (input.limits.window - input.limits.output) * FILE_SHARE * CHARS_PER_TOKEN;
-    return renderPrompt({ ...input, ...places }, material, room);
+    return renderPrompt({ ...input, ...places, hidesPaths }, material, room);
   }
 }

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { ChatMessage, optional } from "./chat.ts";
 import { ChatAddress, Id } from "./inbound.ts";
 import { CHANNEL_PATTERN } from "./subjects.ts";
+import { USAGE_DAYS, USAGE_DIMENSIONS, UsageRow } from "./usage.ts";
 
 const WEEK_MS = 7 * 86_400_000;
 
@@ -32,6 +33,29 @@ export const SessionReport = z.object({
   subturns: z.array(SubTurnReport),
 });
 export type SessionReport = z.infer<typeof SessionReport>;
+
+const sender_id = Id.refine((id) => id !== "", "must not be empty");
+const ownChannel = optional(Channel).describe("Default: the channel of the subject or the token.");
+
+export const UsageQuery = z.object({
+  channel: ownChannel,
+  account: optional(Id),
+  sender_id: optional(Id),
+  days: z.int().min(1).max(USAGE_DAYS).default(31).describe("How many UTC days, today included."),
+  by: z.array(z.enum(USAGE_DIMENSIONS)).default([]).describe("What to group `rows` by."),
+});
+export type UsageQuery = z.infer<typeof UsageQuery>;
+
+export const OwnSession = z.object({
+  session_key: z.string(),
+  chat_id: z.string(),
+  account: z.string().optional(),
+  topic_id: z.string().optional(),
+  agent_id: z.string(),
+  title: z.string().describe("The start of the first message that the model still sees."),
+  updated_at: z.string(),
+});
+export type OwnSession = z.infer<typeof OwnSession>;
 
 /** Each verb's request, and what a successful reply holds besides `ok`. */
 export const CONTROL_VERBS = {
@@ -64,7 +88,7 @@ export const CONTROL_VERBS = {
     reply: z.object({}),
   },
   route: {
-    request: ChatAddress.extend({ channel: Channel, message_id: optional(Id) }),
+    request: ChatAddress.extend({ channel: ownChannel, message_id: optional(Id) }),
     reply: z.object({
       session_key: z.string(),
       agent_id: z.string(),
@@ -90,6 +114,45 @@ export const CONTROL_VERBS = {
       size: z.number(),
       data: z.string().describe("Base64 of the bytes from `offset` on."),
       next_offset: z.number().optional().describe("Ask again with this offset. Absent at the end of the file."),
+    }),
+  },
+  sessions: {
+    request: z.object({
+      channel: ownChannel,
+      sender_id: optional(sender_id).describe("Required, unless a token says who asks."),
+      limit: z.int().min(1).max(1000).default(200),
+    }),
+    reply: z.object({ sessions: z.array(OwnSession).describe("The person's direct chats, newest first.") }),
+  },
+  transcript: {
+    request: z.object({
+      session_key,
+      limit: z.int().min(1).max(1000).default(100),
+      before: optional(z.int().min(0)).describe("The `before` of the previous reply."),
+    }),
+    reply: z.object({
+      messages: z.array(ChatMessage).describe("Oldest first, summarised ones too."),
+      before: z.number().optional().describe("Absent when there are no older messages."),
+    }),
+  },
+  usage: {
+    request: UsageQuery,
+    reply: z.object({
+      total: UsageRow,
+      days: z.array(UsageRow).describe("The days with any call, oldest first."),
+      rows: z.array(UsageRow).describe("The dearest first."),
+      rows_omitted: z.number().optional(),
+    }),
+  },
+  erase: {
+    request: z
+      .object({ channel: ownChannel, sender_id: optional(sender_id), session_key: optional(session_key) })
+      .refine(({ sender_id, session_key }) => !sender_id !== !session_key, {
+        path: ["sender_id"],
+        error: "give either sender_id or session_key",
+      }),
+    reply: z.object({
+      done: z.boolean().describe("False if the erasure is still under way. It goes on, and asking again waits for it."),
     }),
   },
 };

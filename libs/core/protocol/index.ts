@@ -6,6 +6,7 @@ export * from "./events.ts";
 export * from "./inbound.ts";
 export * from "./json.ts";
 export * from "./outbound.ts";
+export * from "./people.ts";
 export * from "./recent-map.ts";
 export * from "./schema.ts";
 export * from "./session-key.ts";

@@ -8,6 +8,7 @@ const common = {
   chat_id: z.string(),
   account: z.string().optional(),
   topic_id: z.string().optional(),
+  sender_id: z.string().optional().describe("Only on the refusal of a message that reached no session."),
   agent_id: z.string(),
   session_key: z.string(),
   turn_id: z.string().describe("Empty when no turn ran."),

@@ -6,12 +6,14 @@ export const STREAMS = {
   outbound: "KRILL_OUTBOUND",
   dead: "KRILL_DEAD",
   events: "KRILL_EVENTS",
+  usage: "KRILL_USAGE",
 } as const;
 
 export const subjects = {
   inbound: (channel: string): string => `krill.inbound.${channel}`,
   outbound: (channel: string): string => `krill.outbound.${channel}`,
   dead: (channel: string): string => `krill.dead.${channel}`,
+  usage: (channel: string): string => `krill.usage.${channel}`,
   deltas: (channel: string): string => `krill.deltas.${channel}`,
   events: (sessionToken: string, kind: string): string => `krill.events.${sessionToken}.${kind}`,
   /** With a channel, the verb reaches only that channel's sessions and media. */

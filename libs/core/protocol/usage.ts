@@ -40,3 +40,40 @@ export function addUsage(a: Usage, b: Usage): Usage {
     ...(priced && { cost_usd: Number(sum("cost_usd").toFixed(12)) }),
   };
 }
+
+/** How long totals and records are kept. */
+export const USAGE_DAYS = 92;
+
+/** One model call, as `krill.usage.<channel>` carries it. */
+export const UsageRecord = Usage.extend({
+  id: z.string().describe("The same if a crash makes Krill publish the record again."),
+  time: z.string().describe("When the call began."),
+  channel: z.string(),
+  session_key: z.string().describe("For a SubTurn, that of the chat which started it."),
+  sender_id: z.string().describe("Whose message caused the call. The chat's id if the message named no sender."),
+  account: z.string(),
+  model: z.string().describe("The entry of model_list."),
+  purpose: z.enum(["turn", "subturn", "summary", "transcription", "aside"]),
+  estimated_usd: z.number().optional().describe("What the caps were charged, if the provider reported no usage."),
+});
+export type UsageRecord = z.infer<typeof UsageRecord>;
+
+export const USAGE_DIMENSIONS = ["day", "channel", "account", "sender_id", "model"] as const;
+
+export const UsageRow = z.object({
+  day: z.string().optional().describe("In UTC, as 2026-01-31."),
+  channel: z.string().optional(),
+  account: z.string().optional(),
+  sender_id: z.string().optional(),
+  model: z.string().optional(),
+  calls: z.number(),
+  prompt_tokens: z.number(),
+  completion_tokens: z.number(),
+  total_tokens: z.number(),
+  cached_tokens: z.number(),
+  cache_write_tokens: z.number(),
+  cost_usd: z.number().describe("Of the calls whose usage and price are known."),
+  estimated_usd: z.number().describe("Of the calls that reported no usage."),
+  unpriced_calls: z.number().describe("Calls to a model with no known price."),
+});
+export type UsageRow = z.infer<typeof UsageRow>;

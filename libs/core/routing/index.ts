@@ -1,3 +1,3 @@
-export { agentOfKey, isExplicitKey } from "./keys.ts";
+export { agentOfKey, isExplicitKey, isOwnKey, privateKey } from "./keys.ts";
 export { chooseLightModel } from "./light-model.ts";
-export { mainRoute, route } from "./route.ts";
+export { mainRoute, privateRoute, route } from "./route.ts";

@@ -1,5 +1,5 @@
 import { type Config, defaultAgentId, normalizeAgentId } from "#core/config";
-import type { SessionScope } from "#core/protocol";
+import { accountOf, holderOf, isCanonicalKey, type SessionScope, type Speaker, sha256 } from "#core/protocol";
 
 /** Nothing is escaped, because the keys of existing PicoClaw sessions depend on these exact bytes. */
 export function signature({ agent_id, channel, account, dimensions, values }: SessionScope): string {
@@ -23,4 +23,17 @@ export function knownAgent(config: Config, name: string): string {
   const { list } = config.agents;
   const known = name.trim() !== "" && (list.length === 0 || list.some((agent) => agent.id === id));
   return known ? id : defaultAgentId(config);
+}
+
+/** A key under `public` starts with a mark of its holder, so even one that has no session yet is somebody's. */
+export function privateKey(speaker: Speaker, name: string): string {
+  return keyPrefix(speaker) + sha256(name).slice(0, 40);
+}
+
+export function isOwnKey(speaker: Speaker, key: string): boolean {
+  return isCanonicalKey(key) && key.startsWith(keyPrefix(speaker));
+}
+
+function keyPrefix(speaker: Speaker): string {
+  return `sk_v1_${sha256(`${holderOf(speaker)} ${accountOf(speaker)}`).slice(0, 24)}`;
 }

@@ -1,6 +1,14 @@
 import { type Config, DIMENSIONS, type DispatchRule, defaultAgentId, normalizeId } from "#core/config";
-import { hashedKey, type InboundContext, type Route, type SessionScope } from "#core/protocol";
-import { isExplicitKey, knownAgent, signature } from "./keys.ts";
+import {
+  accountOf,
+  hashedKey,
+  holderOf,
+  type InboundContext,
+  isDirect,
+  type Route,
+  type SessionScope,
+} from "#core/protocol";
+import { isExplicitKey, knownAgent, privateKey, signature } from "./keys.ts";
 
 type Dimension = (typeof DIMENSIONS)[number];
 
@@ -27,6 +35,29 @@ export function route(config: Config, context: InboundContext, sessionKey = ""):
     scope,
     aliases: [...aliases].filter((alias) => alias && alias !== key),
   };
+}
+
+/**
+ * The route under `public`. Ids keep their case, and a direct chat is its sender's own, whatever the dimensions say.
+ * It has no aliases, since those are guessable and would bring in history.
+ */
+export function privateRoute(config: Config, context: InboundContext): Route {
+  const routed = route(config, context);
+  const { chat_type, chat_id, space_type, space_id, topic_id, sender_id } = context;
+  const exact: Record<string, string> = {
+    space: `${space_type || "space"}:${space_id}`,
+    chat: `${chat_type || "direct"}:${chat_id}`,
+    topic: `topic:${topic_id}`,
+    sender: sender_id ?? "",
+  };
+  const named = routed.scope.dimensions;
+  const dimensions = [...named, ...(isDirect(context) || named.includes("chat") ? [] : ["chat"])];
+  const values = Object.fromEntries(dimensions.map((dimension) => [dimension, exact[dimension] ?? ""]));
+  if (routed.scope.channel === "telegram" && topic_id && values.chat) values.topic = `topic:${topic_id}`;
+  if (isDirect(context)) values.person = holderOf(context);
+  const scope = { ...routed.scope, account: accountOf(context), dimensions: Object.keys(values), values };
+  const sessionKey = privateKey(context, JSON.stringify([scope.agent_id, values]));
+  return { ...routed, scope, sessionKey, aliases: [] };
 }
 
 /** The default agent's main session, where system messages run. */

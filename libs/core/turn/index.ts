@@ -3,7 +3,7 @@ export { parseArguments } from "./arguments.ts";
 export { skipCalls } from "./batch.ts";
 export { beginTurn, isOneChat, type Prepared, poll, stampFor } from "./begin.ts";
 export * from "./calls.ts";
-export { type Command, parseCommand } from "./commands.ts";
+export { type Command, checkOperator, parseCommand } from "./commands.ts";
 export * from "./effects.ts";
 export { emit, NS_PER_MS } from "./emit.ts";
 export { abort, endTurn, keepsHistory } from "./end.ts";

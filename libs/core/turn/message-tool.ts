@@ -1,3 +1,4 @@
+import { isPublic } from "#core/config";
 import { type Attachment, CHANNEL_PATTERN, sha256, type ToolResult, toolError } from "#core/protocol";
 import { isTrusted } from "./actor-tools.ts";
 import { say, turnAddressee } from "./say.ts";
@@ -17,13 +18,14 @@ export function sendMessage(session: Session, args: MessageArguments, attachment
   const chat_id = args.chat_id?.trim() || context.chat_id;
   if (!content.trim() && attachments.length === 0) return toolError("there is nothing to send: give content");
   if (!CHANNEL_PATTERN.test(channel)) return toolError(`"${channel}" is not a channel name`);
+  const here = channel === context.channel && chat_id === context.chat_id;
+  if (!here && isPublic(session.config)) return toolError("you can write only to the current chat");
   if (channel !== context.channel && !isTrusted(session.config, context.channel)) {
     return toolError(
       `a turn in channel "${context.channel}" may not write to channel "${channel}". The operator can allow it in krill.trusted_channels.`,
     );
   }
 
-  const here = channel === context.channel && chat_id === context.chat_id;
   if (here) session.turn.said.push(sha256(content.trim()));
   const account = channel === context.channel ? context.account : undefined;
   // Another chat gets neither this chat's metadata nor its message ids.

@@ -29,6 +29,7 @@ export function envelope(id: string, { origin, turnId, answers }: Addressee, con
     chat_id: context.chat_id,
     account: context.account,
     topic_id: context.topic_id,
+    ...(!route && { sender_id: context.sender_id }),
     agent_id: route?.agentId ?? "",
     session_key: route?.sessionKey ?? "",
     turn_id: turnId,

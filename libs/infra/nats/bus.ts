@@ -10,6 +10,7 @@ import {
   type RuntimeEvent,
   STREAMS,
   subjects,
+  type UsageRecord,
 } from "#core/protocol";
 import { isNatsOutage, JETSTREAM, jetStreamCode } from "./errors.ts";
 import { explain } from "./inbound.ts";
@@ -98,6 +99,10 @@ export class Bus {
         time: new Date().toISOString(),
       });
     }
+  }
+
+  publishUsage(record: UsageRecord): Promise<void> {
+    return this.#store(subjects.usage(record.channel), record.id, JSON.stringify(record));
   }
 
   publishDeadLetter(channel: string, id: string, letter: DeadLetter): Promise<void> {

@@ -62,6 +62,13 @@ interface Outgoing {
   message_id?: string | number;
 }
 
+interface SendOptions {
+  signal?: AbortSignal;
+  traceparent?: string;
+  /** For where chat id and message id are not enough to tell whose an answer is. */
+  accepts?(item: Progress): boolean;
+}
+
 export function withId<Message extends Outgoing>(message: Message): Message & { message_id: string } {
   return { ...message, message_id: String(message.message_id ?? "").trim() || randomUUID() };
 }
@@ -84,7 +91,7 @@ export class Exchanges {
   async *send(
     channel: string,
     given: Outgoing,
-    { signal, traceparent }: { signal?: AbortSignal; traceparent?: string } = {},
+    { signal, traceparent, accepts }: SendOptions = {},
   ): AsyncGenerator<Progress, void> {
     signal?.throwIfAborted();
     const message = withId(given);
@@ -99,6 +106,7 @@ export class Exchanges {
         silence = setTimeout(() => this.#findEarlierAnswer(channel, line, message, began), SILENCE_MS);
       const seen = new Set<string>();
       for await (const [item] of items as AsyncIterable<[Progress]>) {
+        if (accepts?.(item) === false) continue;
         if (item.kind !== "delta" && seen.has(item.id)) continue;
         if (item.kind !== "delta") seen.add(item.id);
         yield item;

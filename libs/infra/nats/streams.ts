@@ -1,5 +1,5 @@
 import { DiscardPolicy, type JetStreamManager, nanos, RetentionPolicy, type StreamConfig, type StreamInfo } from "nats";
-import { KrillError, STREAMS, subjects } from "#core/protocol";
+import { KrillError, STREAMS, subjects, USAGE_DAYS } from "#core/protocol";
 import { JETSTREAM, jetStreamCode } from "./errors.ts";
 
 const DAY_MS = 24 * 3_600_000;
@@ -36,6 +36,15 @@ const DEFINITIONS: Definition[] = [
   },
   { share: 0.05, config: { name: STREAMS.dead, subjects: [subjects.dead(">")], max_age: nanos(14 * DAY_MS) } },
   { share: 0.05, config: { name: STREAMS.events, subjects: ["krill.events.>"], max_age: nanos(DAY_MS) } },
+  {
+    share: 0.1,
+    config: {
+      name: STREAMS.usage,
+      subjects: [subjects.usage(">")],
+      max_age: nanos(USAGE_DAYS * DAY_MS),
+      duplicate_window: nanos(DAY_MS / 24),
+    },
+  },
 ];
 
 export interface StreamOptions {

@@ -14,6 +14,7 @@ export const QUEUES = {
   subturns: "subturns",
   urgentSubturns: "subturns-urgent",
   tools: "tools",
+  erasures: "erasures",
   /** Timers, summaries, and archive writes that are being tried again. Every build must use this name in Redis. */
   background: "chores",
 } as const;
@@ -62,6 +63,15 @@ export class Queues {
   /** A new job wakes one waiting worker. If that one is frozen, the others would take up to 5 s to notice the job. */
   async wakeAnother(name: string): Promise<void> {
     await writeEvenIfFull(this.#redis, "ZADD", this.#queue(name).toKey("marker"), 0, "0");
+  }
+
+  async has(name: string, id: string): Promise<boolean> {
+    return (await this.#queue(name).getJob(id)) !== undefined;
+  }
+
+  /** The data of the jobs that run or wait for a slot. */
+  async unfinished(name: string): Promise<unknown[]> {
+    return (await this.#queue(name).getJobs(["wait", "active"])).filter(Boolean).map(({ data }) => data);
   }
 
   async remove(name: string, id: string): Promise<void> {

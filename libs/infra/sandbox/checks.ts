@@ -1,5 +1,5 @@
 import { dirname, isAbsolute, resolve } from "node:path";
-import { listAgents, type Settings } from "#core/config";
+import { isPublic, listAgents, type Settings } from "#core/config";
 import { KrillError } from "#core/protocol";
 import type { Host } from "./host.ts";
 import { isInside } from "./paths.ts";
@@ -8,8 +8,12 @@ import { isInside } from "./paths.ts";
 export function checkSettings({ config, home }: Settings, platform: NodeJS.Platform, host: Host): void {
   const { isolation, krill, tools } = config;
   if (!isolation.enabled) {
-    if (tools.exec.enabled && krill.workspace_scope === "session") {
-      throw invalid('krill.workspace_scope "session" cannot confine exec without a sandbox.', ENABLE_OR_NO_EXEC);
+    if (isPublic(config)) return; // See Launcher.confineExec.
+    if (tools.exec.enabled && krill.workspace_scope !== "agent") {
+      throw invalid(
+        `krill.workspace_scope "${krill.workspace_scope}" cannot confine exec without a sandbox.`,
+        ENABLE_OR_NO_EXEC,
+      );
     }
     if (tools.exec.enabled && !krill.exec_network) {
       throw invalid("krill.exec_network: false cannot cut exec off without a sandbox.", ENABLE_OR_NO_EXEC);

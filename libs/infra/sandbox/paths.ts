@@ -1,13 +1,7 @@
 import { readlinkSync, realpathSync } from "node:fs";
 import { basename, dirname, join, resolve, sep } from "node:path";
-import type { Agent, Config, Settings } from "#core/config";
-import { errorCode, sha256 } from "#core/protocol";
-
-/** The folder that a session's tools work in. */
-export function toolRoot(config: Config, agent: Agent, sessionToken: string): string {
-  if (config.krill.workspace_scope !== "session") return agent.workspace;
-  return join(agent.workspace, "scoped", /^[\w-]+$/.test(sessionToken) ? sessionToken : sha256(sessionToken));
-}
+import type { Settings } from "#core/config";
+import { errorCode } from "#core/protocol";
 
 /** What no tool and no sandboxed child may see, whether or not it exists yet. */
 export function privatePaths({ home, path, secretFiles }: Settings): string[] {

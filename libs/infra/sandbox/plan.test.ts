@@ -7,7 +7,7 @@ import { checkSettings, layoutWarnings } from "./checks.ts";
 import { userDirectories, withoutSecrets } from "./environment.ts";
 import type { Host } from "./host.ts";
 import { type PlanInput, planMounts } from "./mount-plan.ts";
-import { toolRoot } from "./paths.ts";
+import { toolRoot } from "./private-folders.ts";
 
 const FILES = ["/usr/bin/sh", "/h/workspace/a", "/opt/tool/run", "/opt/tool-2/run", "/srv/data/file", "/var/log/old"];
 const LINKS = { "/opt/tool/run": "/opt/tool-2/run", "/h/workspace/planted": "/srv/data" };
@@ -90,8 +90,10 @@ describe("settings", () => {
       { home: "/h" },
     );
     checkSettings(settings, "darwin", host);
-    const rootOf = (token) => toolRoot(settings.config, resolveAgent(settings.config, "main"), token);
-    expect(rootOf("sk_v1_ab")).toBe("/h/workspace/scoped/sk_v1_ab");
+    const rootOf = (sessionKey) =>
+      toolRoot(settings.config, resolveAgent(settings.config, "main"), { route: { sessionKey } });
+    const key = `sk_v1_${"ab".repeat(32)}`;
+    expect(rootOf(key)).toBe(`/h/workspace/scoped/${key}`);
     expect(dirname(rootOf("../../x"))).toBe("/h/workspace/scoped");
   });
 });

@@ -51,7 +51,7 @@ export class Sandbox {
     const root = spec.sessionDir ?? home;
     const user = userDirectories(join(root, spec.sessionDir ? ".user" : "runtime-user-env"), "linux");
     for (const folder of Object.values(user)) makeUserFolder(folder, root);
-    const exposed = config.isolation.expose_paths;
+    const exposed = [...config.isolation.expose_paths, ...(spec.mounts ?? [])];
     const mounts = planMounts({ root, exposed, program, ...this.#earnedBy(spec, workingDir, args) }, realHost);
     const level = this.#logged.has(spec.kind) ? "debug" : "info";
     this.#logged.add(spec.kind);

@@ -1,3 +1,5 @@
+import type { Mount } from "./mount-plan.ts";
+
 export type ChildKind = "exec" | "provider" | "hook" | "mcp";
 
 export interface ChildSpec {
@@ -11,6 +13,8 @@ export interface ChildSpec {
   workspace?: string;
   /** For `exec` under session scope: the folder that the sandbox shows in place of the home. */
   sessionDir?: string;
+  /** More for the sandbox to show. */
+  mounts?: Mount[];
 }
 
 export interface RunSpec extends ChildSpec {

@@ -1,9 +1,16 @@
 import { basename } from "node:path";
 import type { z } from "zod";
 import { type Agent, type Config, listAgents, resolveAgent } from "#core/config";
-import { parseStored } from "#core/protocol";
+import { parseStored, type SessionScope } from "#core/protocol";
 import { Origin, Preferences, parseHistory, parseState } from "#core/turn";
-import { type Archive, type Bucket, BucketArchive, SessionFiles, type Snapshot } from "#infra/storage";
+import {
+  type Archive,
+  type Bucket,
+  BucketArchive,
+  type LoadedSession,
+  SessionFiles,
+  type Snapshot,
+} from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
 import type { UnsavedHistory } from "./store.ts";
 
@@ -47,6 +54,25 @@ export function decodeExtras({ owner, origin, preferences }: Record<string, stri
     owner: owner || undefined,
     origin: parse(Origin, origin),
     preferences: parse(Preferences, preferences) ?? {},
+  };
+}
+
+/** Who last spoke in an archived session. PicoClaw's files name their chat only in the scope, in lower case. */
+export function archivedOrigin(sessionKey: string, agentId: string, stored: LoadedSession): Origin {
+  const { origin } = decodeExtras(stored.extras);
+  if (origin) return origin;
+  const blank = { version: 1, agent_id: agentId, channel: "cli", account: "default", dimensions: [], values: {} };
+  const { scope = blank as SessionScope, aliases } = stored;
+  const [, type, chat_id = "direct"] = /^(?:([^:]*):)?(.*)$/s.exec(scope.values.chat ?? "direct") ?? [];
+  const { dimensions, values } = scope;
+  return {
+    context: {
+      channel: scope.channel || "cli",
+      chat_id,
+      ...(type && type !== "direct" && { chat_type: type }),
+      ...(values.sender && { sender_id: values.sender }),
+    },
+    route: { agentId: scope.agent_id || agentId, sessionKey, matchedBy: "default", dimensions, scope, aliases },
   };
 }
 

@@ -16,10 +16,13 @@ export async function giveSpawnAnswer(
   nudges.send(EVERYONE, request);
 }
 
-export async function findSpawnAnswer(
+/** Only the one tool call that asked reads it, so it is removed once read. */
+export async function takeSpawnAnswer(
   { redis }: { redis: RedisClient },
   request: string,
 ): Promise<ToolResult | undefined> {
   const json = await redis.get(keyOf(request));
-  return json === null ? undefined : parseStored(ToolResult, json, "a SubTurn's result");
+  if (json === null) return undefined;
+  redis.del(keyOf(request)).catch(() => {}); // Else it expires.
+  return parseStored(ToolResult, json, "a SubTurn's result");
 }

@@ -1,7 +1,10 @@
 export * from "./approvals.ts";
 export * from "./dead-letters.ts";
+export { Erasure, ErasureJob } from "./erasure.ts";
 export * from "./fleet-report.ts";
 export * from "./session-changes.ts";
 export { SessionIndex } from "./session-index.ts";
 export * from "./session-list.ts";
+export * from "./session-origins.ts";
 export * from "./sessions.ts";
+export * from "./transcript.ts";

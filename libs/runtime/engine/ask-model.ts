@@ -1,5 +1,5 @@
 import type { Halt, HookScope, LlmRequest } from "#agent/hooks";
-import type { CallOptions } from "#agent/models";
+import type { CallOptions, Payer } from "#agent/models";
 import { firstEndpoint, type ModelChoice, resolveAgent, resolveModels } from "#core/config";
 import { historyTokens, sharedLength, stampedText, toolTokens } from "#core/context";
 import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#core/protocol";
@@ -16,6 +16,7 @@ export type ModelCallServices = RequestServices | "env" | "hooks" | "media";
 
 export interface Question {
   scope: HookScope;
+  purpose: Payer["purpose"];
   /** W3C `traceparent` of the turn's message. */
   trace?: string;
   model: ModelChoice;
@@ -102,6 +103,7 @@ export async function askModel(
       backoffSec: llm_retry_backoff_secs,
       workspace: resolveAgent(config, scope.agentId).workspace,
       scope: { ...scope, trace: question.trace },
+      payer: { sessionKey: scope.route.sessionKey, context: scope.context, purpose: question.purpose },
     },
   );
   // Images cost what no formula knows, and would skew what is learnt about text.

@@ -1,4 +1,4 @@
-import { listModelNames, loadConfig, resolveAgent, resolveModels } from "#core/config";
+import { isPublic, listModelNames, loadConfig, resolveAgent, resolveModels } from "#core/config";
 import { fitRequest } from "#core/context";
 import { type ChatMessage, KrillError, NO_USAGE, sha256 } from "#core/protocol";
 import {
@@ -101,6 +101,10 @@ async function useSkill(
 
   const skills = services.workspaces.skills(resolveAgent(session.config, item.origin.route.agentId));
   const skill = skills.find(({ name }) => name.toLowerCase() === wanted.toLowerCase())?.name;
+  if (!skill && content && isPublic(session.config)) {
+    const sentence = { item, content: `/use ${item.command.args}`, media: item.media };
+    return void (await openTurnFor(activation, [sentence], { skipSteering: false }));
+  }
   if (!skill) return `Unknown skill: ${wanted}. /list skills shows those that are installed.`;
   if (!content) {
     arm(skill);
@@ -134,6 +138,7 @@ async function askAside(activation: ActivationWith<ModelCallServices | "counters
   };
   const question = {
     scope,
+    purpose: "aside" as const,
     model,
     messages: withSystem(withGapNote(system, history.length - messages.length), messages),
     tools,

@@ -1,7 +1,7 @@
 import { resolveModels } from "#core/config";
 import { errorText } from "#core/protocol";
 import { chooseLightModel } from "#core/routing";
-import { beginTurn, type MessageItem, type Prepared, refuse, say, senderOf } from "#core/turn";
+import { beginTurn, type MessageItem, type Origin, type Prepared, refuse, say, senderOf } from "#core/turn";
 import { retryTransient } from "#runtime/retry";
 import type { ActivationWith } from "./activation.ts";
 import { sessionModel } from "./model-choice.ts";
@@ -20,7 +20,9 @@ export async function prepareMessages(
 
   const heard = await activation.runInterruptibly(
     (signal) =>
-      Promise.all(items.map(({ media }) => Promise.all(media.map((ref) => transcribe(activation, ref, signal))))),
+      Promise.all(
+        items.map(({ media, origin }) => Promise.all(media.map((ref) => transcribe(activation, ref, origin, signal)))),
+      ),
     items,
   );
   return items.map((item, index) => {
@@ -36,6 +38,7 @@ export async function prepareMessages(
 async function transcribe(
   { services, session }: ActivationWith<"media" | "provider" | "log">,
   ref: string,
+  { context, route }: Origin,
   signal: AbortSignal,
 ): Promise<string | undefined> {
   try {
@@ -43,7 +46,8 @@ async function transcribe(
     if (info?.kind !== "audio") return undefined;
     const [endpoint] = resolveModels(session.config, { primary: session.config.voice.model_name, fallbacks: [] });
     const file = { bytes: await services.media.read(ref), filename: info.filename, contentType: info.contentType };
-    return endpoint && ((await services.provider.transcribe(endpoint, file, signal)).trim() || undefined);
+    const payer = { sessionKey: route.sessionKey, context, purpose: "transcription" } as const;
+    return endpoint && ((await services.provider.transcribe(endpoint, file, { signal, payer })).trim() || undefined);
   } catch (error) {
     services.log.warn({ ref, cause: errorText(error) }, "a voice message was not transcribed");
     return undefined;

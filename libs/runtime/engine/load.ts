@@ -1,11 +1,21 @@
 import { errorText } from "#core/protocol";
-import { emit, isQueued, isTrusted, originOf, readSignal, refuse, replyError, senderOf } from "#core/turn";
+import {
+  emit,
+  isQueued,
+  isTrusted,
+  type MailboxItem,
+  originOf,
+  readSignal,
+  refuse,
+  replyError,
+  senderOf,
+} from "#core/turn";
 import { isBucketFailure } from "#infra/storage";
 import { decodeExtras } from "#runtime/actors";
 import type { ActivationWith } from "./activation.ts";
 
 /** Brings a session that Redis does not hold in from its files; a new one comes in empty. */
-export async function loadSession(activation: ActivationWith<"archives" | "log">): Promise<void> {
+export async function loadSession(activation: ActivationWith<"archives" | "log" | "personIndex">): Promise<void> {
   const { session, services } = activation;
   // A bucket may be away for long, and a session that is not loaded can be stopped without its history.
   const stop = services.archives.bucket && session.mailbox.find((item) => item.kind === "abort");
@@ -26,6 +36,15 @@ export async function loadSession(activation: ActivationWith<"archives" | "log">
   const mayReach = (owner: string): boolean => owner === channel || isTrusted(session.config, channel);
   try {
     const stored = await services.archives.of(session.config, agentId).load(sessionKey, { aliases, mayReach });
+    // The work of a session that has been deleted since must not bring it back.
+    if (!stored.exists && session.mailbox.every(isLateWork)) {
+      for (const item of session.mailbox) session.take(item);
+      return;
+    }
+    await services.personIndex.add(origin, session.env.now()).catch((error: unknown) => {
+      if (isBucketFailure(error)) throw error;
+      services.log.warn({ cause: errorText(error) }, "a session could not be entered among its person's");
+    });
     const { preferences } = decodeExtras(stored.extras);
     Object.assign(session.state, { key: sessionKey, homeAgent: agentId, origin, summary: stored.summary, preferences });
     session.restore(stored.messages, stored.nextSeq);
@@ -45,4 +64,9 @@ export async function loadSession(activation: ActivationWith<"archives" | "log">
       if (item.kind === "abort" && item.stop) replyError(session, senderOf(item.stop), "session_unreadable", message);
     }
   }
+}
+
+function isLateWork(item: MailboxItem): boolean {
+  const isLate = item.kind === "late_result" || (item.kind === "message" && item.source === "system");
+  return isLate && originOf(item)?.workId !== undefined;
 }

@@ -53,6 +53,7 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
     const report = progressReporter(activation, signal);
     const question = {
       scope: hookScope(session, turn.iteration + 1),
+      purpose: session.isSubTurn ? ("subturn" as const) : ("turn" as const),
       trace: session.origin.trace,
       model,
       messages,

@@ -4,7 +4,7 @@ import { ErrorCode } from "nats";
 import type { z } from "zod";
 import { type Agent, resolveAgent } from "#core/config";
 import type { AgentProfile, Excerpt, WorkspaceContent, WorkspaceSource } from "#core/context";
-import { errorCode, errorText, KrillError, parseJson, parseStored, RecentMap, sessionToken } from "#core/protocol";
+import { errorCode, errorText, KrillError, type MediaOwner, parseJson, parseStored, RecentMap } from "#core/protocol";
 import type { Origin, Session } from "#core/turn";
 import { toolRoot } from "#infra/sandbox";
 import type { MediaStore } from "#infra/storage";
@@ -36,9 +36,9 @@ interface Versioned<Files> {
 }
 
 /** Where a session's tools work. */
-export function placeOf({ config }: Session, { route }: Origin): Place {
-  const agent = resolveAgent(config, route.agentId);
-  return { agent, root: toolRoot(config, agent, sessionToken(route.sessionKey)) };
+export function placeOf({ config }: Session, origin: Origin): Place {
+  const agent = resolveAgent(config, origin.route.agentId);
+  return { agent, root: toolRoot(config, agent, origin) };
 }
 
 /** The executors' workspace, for a worker that does not mount it. Its reads answer from what `refresh` last brought. */
@@ -83,7 +83,7 @@ export class RemoteWorkspace implements WorkspaceSource {
   }
 
   /** Has an executor copy a file into the media store, and returns its reference. */
-  async attach(place: Place, file: { path: string; filename?: string; owner: string }): Promise<string> {
+  async attach(place: Place, file: { path: string; filename?: string } & MediaOwner): Promise<string> {
     for (let attempt = 1; ; attempt++) {
       try {
         return (await this.#ask(Attached, { ...file, kind: "attach", ...addressOf(place) }, ATTACH_MS)).ref;

@@ -9,7 +9,7 @@ import {
   toolTokens,
   trimSubTurn,
 } from "#core/context";
-import { type ChatMessage, KrillError, sessionToken, type ToolDefinition } from "#core/protocol";
+import { type ChatMessage, KrillError, type ToolDefinition } from "#core/protocol";
 import {
   compress,
   earlierContext,
@@ -129,7 +129,7 @@ export class RequestBuilder {
       });
     const content = workspaces.systemPrompt({
       agent,
-      toolRoot: toolRoot(config, agent, sessionToken(route.sessionKey)),
+      toolRoot: toolRoot(config, agent, origin),
       chat: isOneChat(origin) ? context : undefined,
       limits: this.limits,
       now: new Date(state.turn?.startedAt ?? Date.now()),

@@ -1,5 +1,14 @@
 import { storeWorkspaceFile } from "#agent/tools";
-import { type Attachment, errorText, KrillError, type ToolResult, toolError } from "#core/protocol";
+import { isPublic } from "#core/config";
+import {
+  type Attachment,
+  errorText,
+  holderOf,
+  KrillError,
+  mediaOwner,
+  type ToolResult,
+  toolError,
+} from "#core/protocol";
 import type { ReviewedResult, Session } from "#core/turn";
 import { type MediaInfo, type MediaStore, mediaTag } from "#infra/storage";
 import { placeOf } from "./remote-workspace.ts";
@@ -18,8 +27,9 @@ export async function attachFile(
   file: { path: string; filename?: string; owner: string },
 ): Promise<MediaInfo> {
   const place = placeOf(session, session.origin);
-  if (remoteWorkspace) return stored(media, await remoteWorkspace.attach(place, file));
-  return storeWorkspaceFile(settings, media, { ...file, ...place });
+  const owned = { ...file, holder: holderOf(session.origin.context) };
+  if (remoteWorkspace) return stored(media, await remoteWorkspace.attach(place, owned));
+  return storeWorkspaceFile(settings, media, { ...owned, ...place });
 }
 
 async function stored(media: MediaStore, ref: string): Promise<MediaInfo> {
@@ -31,10 +41,11 @@ async function stored(media: MediaStore, ref: string): Promise<MediaInfo> {
 /** A hook cannot reach the media store, so it may also give a data URL or a path in the workspace. */
 async function store(services: MediaServices, session: Session, item: string): Promise<MediaInfo> {
   const owner = session.origin.context.channel;
-  if (/^data:/i.test(item)) return services.media.putDataUrl(item, owner);
-  return item.startsWith("media://")
-    ? stored(services.media, item)
-    : attachFile(services, session, { path: item, owner });
+  if (/^data:/i.test(item)) return services.media.putDataUrl(item, mediaOwner(session.origin.context));
+  if (!item.startsWith("media://")) return attachFile(services, session, { path: item, owner });
+  const info = await stored(services.media, item);
+  if (!isPublic(session.config) || info.holder === holderOf(session.origin.context)) return info;
+  throw new KrillError("forbidden", `${item} is another person's`);
 }
 
 /** Puts a result's media in the store, and tells the model where each file is. */

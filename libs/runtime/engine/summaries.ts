@@ -65,6 +65,7 @@ export async function writeSummary(
   const model = sessionModel(services, session, agentId);
   const { window, output } = new RequestBuilder(services, session, model.primary).limits;
   const scope = { sessionKey: state.key, trace: state.origin.trace };
+  const payer = { sessionKey: state.key, context: state.origin.context, purpose: "summary" } as const;
   // What the provider refuses is blanked, not removed, so that positions still match sequence numbers.
   const history = session.history
     .slice(0, session.finishedEnd - skip)
@@ -86,7 +87,7 @@ export async function writeSummary(
       const { reply } = await services.provider
         .complete(
           { messages: [{ role: "user", content }], tools: [], temperature },
-          { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal, scope },
+          { models, maxRetries: 0, backoffSec: llm_retry_backoff_secs, workspace, signal, scope, payer },
         )
         .catch((error) => {
           if (error instanceof ProviderError) spent.tokens += error.recourse.usage?.total_tokens ?? 0;

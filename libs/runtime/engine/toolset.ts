@@ -1,6 +1,6 @@
 import { toolLimit } from "#agent/models";
 import type { ToolSpec } from "#agent/tools";
-import { type Config, firstEndpoint, resolveAgent } from "#core/config";
+import { type Config, firstEndpoint, isPublic, resolveAgent } from "#core/config";
 import type { Workspaces } from "#core/context";
 import type { ToolDefinition } from "#core/protocol";
 import type { Origin, Session } from "#core/turn";
@@ -33,7 +33,10 @@ export class Toolset {
     private readonly builtins: ToolSpec[],
   ) {
     this.#adopt({ tools: [], mcpServers: [] });
-    const expectsMore = config.tools.mcp.enabled || config.krill.tool_modules.length > 0;
+    const expectsMore =
+      config.tools.mcp.enabled ||
+      config.krill.tool_modules.length > 0 ||
+      (isPublic(config) && config.tools.exec.enabled);
     this.ready = new Promise((resolve) => {
       if (!expectsMore) return resolve();
       setTimeout(resolve, FIRST_CATALOG_WAIT_MS).unref();

@@ -1,13 +1,15 @@
 import { randomUUID } from "node:crypto";
 import { HookManager } from "#agent/hooks";
-import { Provider } from "#agent/models";
+import { checkPrices, Provider } from "#agent/models";
 import { builtinSpecs } from "#agent/tools";
 import type { Settings } from "#core/config";
 import { TokenCalibration, Workspaces } from "#core/context";
 import type { TurnEnvironment } from "#core/turn";
 import { Launcher } from "#infra/sandbox";
-import { MediaStore } from "#infra/storage";
+import { MediaStore, openRecords } from "#infra/storage";
+import { PersonIndex } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
+import { Ledger } from "#runtime/usage";
 import { RedisModelHealth } from "./model-health.ts";
 import { RemoteWorkspace } from "./remote-workspace.ts";
 import { Toolset } from "./toolset.ts";
@@ -24,6 +26,7 @@ export interface TurnServices extends Pick<Runtime, "log" | "bus" | "counters" |
   hooks: HookManager;
   media: MediaStore;
   toolset: Toolset;
+  personIndex: PersonIndex;
   close(): Promise<void>;
 }
 
@@ -31,11 +34,12 @@ export interface TurnServices extends Pick<Runtime, "log" | "bus" | "counters" |
 export type Services<Name extends keyof TurnServices> = Pick<TurnServices, Name>;
 
 export async function openTurnServices(
-  runtime: Pick<Runtime, "log" | "bus" | "counters" | "archives" | "fleet" | "redis" | "nudges" | "settings">,
+  runtime: Pick<Runtime, "log" | "bus" | "counters" | "archives" | "fleet" | "redis" | "nudges" | "settings" | "id">,
   settings: Settings,
 ): Promise<TurnServices> {
   const { log, bus, redis, counters, archives, fleet } = runtime;
   const { redact } = runtime.settings;
+  await checkPrices(settings.config);
   const launcher = await Launcher.create(settings, log);
   const hooks = await HookManager.start({
     settings,
@@ -59,10 +63,11 @@ export async function openTurnServices(
     workspaces,
     remoteWorkspace,
     calibration: new TokenCalibration(),
-    provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact }),
+    provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact, meter: new Ledger(runtime) }),
     hooks,
     media,
     toolset,
+    personIndex: new PersonIndex(openRecords(settings)),
     async close(): Promise<void> {
       toolset.close();
       await hooks.close();

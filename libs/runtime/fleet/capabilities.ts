@@ -10,6 +10,8 @@ export const CAPABILITIES: Capability[] = [
   "feature:bucket",
   "feature:reload-outcome",
   "feature:identity",
+  "feature:public",
+  "feature:caps",
 ];
 
 const FIRST_KINDS = `message command continue interrupt abort steering_mode tool_result late_result approval summary spawn

@@ -87,3 +87,13 @@ export class Takeover {
     this.#answers = answers;
   }
 }
+
+/** The same verdict on one process. `now` is by Redis's clock. One that is frozen counts once it has been forgotten. */
+export async function isDead(
+  { redis, nudges }: Pick<Dependencies, "redis" | "nudges">,
+  id: string,
+  now: number,
+): Promise<boolean> {
+  const beat = await redis.zscore(BEATS, id);
+  return beat === null || (now - Number(beat) > SILENT_MS && (await nudges.ask(id, ASK_MS)) === "gone");
+}

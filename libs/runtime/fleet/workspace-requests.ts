@@ -10,7 +10,13 @@ const Place = z.object({ agentId: z.string(), root: z.string() });
 export const WorkspaceRequest = z.discriminatedUnion("kind", [
   /** `known` lists the versions that the worker holds. */
   Place.extend({ kind: z.literal("prompt_files"), now: z.number(), known: z.array(z.string()) }),
-  Place.extend({ kind: z.literal("attach"), path: z.string(), filename: z.string().optional(), owner: z.string() }),
+  Place.extend({
+    kind: z.literal("attach"),
+    path: z.string(),
+    filename: z.string().optional(),
+    owner: z.string(),
+    holder: z.string().optional(),
+  }),
 ]);
 export type WorkspaceRequest = z.infer<typeof WorkspaceRequest>;
 

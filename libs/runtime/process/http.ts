@@ -5,9 +5,14 @@ import type { AddressInfo } from "node:net";
 import type { Env } from "#core/config";
 import { errorCode, errorText, KrillError, sha256 } from "#core/protocol";
 import { enableMetrics, type Levels, type Logger, renderMetrics } from "#infra/telemetry";
+import { readTokenSettings, type TokenSettings } from "./token-settings.ts";
 
 export function isLoopback(host: string): boolean {
   return /^(localhost|127(\.\d{1,3}){3}|\[?::1\]?)$/i.test(host);
+}
+
+export function bearerOf({ headers }: IncomingMessage): string {
+  return /^Bearer\s+(.+)$/i.exec(headers.authorization ?? "")?.[1] ?? "";
 }
 
 function sendJson(response: ServerResponse, status: number, body: object): void {
@@ -18,6 +23,7 @@ function sendJson(response: ServerResponse, status: number, body: object): void 
 export class HttpPort {
   readonly host: string;
   readonly token: string | undefined;
+  readonly userTokens: TokenSettings | undefined;
   /** What keeps the service from being ready; empty if nothing does. */
   obstacles: () => string[] = () => ["starting"];
   /** Takes every request but the probes and the scrapes. */
@@ -29,6 +35,7 @@ export class HttpPort {
   private constructor(env: Env) {
     this.host = env.KRILL_HTTP_HOST?.trim() || "127.0.0.1";
     this.token = env.KRILL_API_TOKEN?.trim() || undefined;
+    this.userTokens = readTokenSettings(env);
   }
 
   /** Undefined if neither KRILL_HTTP_PORT nor the service names a port. */
@@ -40,7 +47,7 @@ export class HttpPort {
       throw new KrillError("invalid_config", `KRILL_HTTP_PORT is "${named}". Give a number from 0 to 65535.`);
     }
     const http = new HttpPort(env);
-    if (!isLoopback(http.host) && !http.token) {
+    if (!isLoopback(http.host) && !http.needsToken) {
       throw new KrillError(
         "token_required",
         `KRILL_HTTP_HOST is ${http.host}, which others can reach. Set KRILL_API_TOKEN.`,
@@ -68,11 +75,15 @@ export class HttpPort {
     return `http://${this.host.includes(":") ? `[${this.host}]` : this.host}:${this.port}`;
   }
 
-  /** Whether a request may go past the probes. */
+  /** Where end users call, a request without a token is never the operator's, even on loopback: a proxy may be in front. */
+  get needsToken(): boolean {
+    return this.token !== undefined || this.userTokens !== undefined;
+  }
+
+  /** Whether a request is the operator's. */
   authorizes(request: IncomingMessage): boolean {
-    if (!this.token) return true;
-    const given = /^Bearer\s+(.+)$/i.exec(request.headers.authorization ?? "")?.[1] ?? "";
-    return timingSafeEqual(Buffer.from(sha256(given)), Buffer.from(sha256(this.token)));
+    if (!this.token) return !this.needsToken;
+    return timingSafeEqual(Buffer.from(sha256(bearerOf(request))), Buffer.from(sha256(this.token)));
   }
 
   serveMetrics(measure: () => Promise<Levels>): void {

@@ -11,6 +11,7 @@ import { retryTransient } from "#runtime/retry";
 import { checkBrokers, keepIdentity } from "./broker-checks.ts";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";
+import { checkSafeguards } from "./safeguards.ts";
 import { checkStorage } from "./storage.ts";
 
 export interface ProcessContext {
@@ -66,6 +67,8 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
   if ((await nudges.ask(id, 1000)) === "gone") {
     throw new KrillError("nats_unusable", "The NATS user may not subscribe to krill.internal.>. See docs/access.md.");
   }
+  await checkSafeguards(settings.current.config, fleet, log);
+  settings.onReload(({ config }) => checkSafeguards(config, fleet, log));
   fleet.bucket = bucketOf(settings.current)?.url;
   await fleet.join(() => settings.reload(log));
   const lockMs = Math.round(lock_sec * 1000);

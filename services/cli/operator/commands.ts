@@ -21,6 +21,22 @@ export function addOperatorCommands(program: Command): void {
   addDead(program.command("dead").description("list and replay the input that was refused"));
   addMcp(program.command("mcp").description("log in to remote MCP servers"));
   program
+    .command("usage")
+    .description("show tokens and cost by day, account, person and model")
+    .option("--by <names>", "one table, by any of: day, channel, account, person, model")
+    .option("--days <count>", "how many UTC days, today included", wholeNumber, 31)
+    .option("--channel <name>", "only this channel's")
+    .option("--account <id>", "only this account's")
+    .option("--sender <id>", "only this sender's")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await import("./people.ts")).usage(options));
+  program
+    .command("erase")
+    .description("remove a person's sessions, files, memory, media and messages; Krill must be running")
+    .argument("<channel>")
+    .argument("<sender_id>", "letter case counts")
+    .action(async (channel, sender) => (await import("./people.ts")).erase(channel, sender));
+  program
     .command("doctor")
     .description("check the config, brokers, model, hooks, MCP servers and sandbox")
     .option("--no-model", "do not call the model, which costs a few tokens")

@@ -37,6 +37,13 @@ export async function withNats(work: (nats: NatsConnection) => Promise<void>): P
   });
 }
 
+export async function withRedis(work: (redis: RedisClient) => Promise<void>): Promise<void> {
+  await withBroker(await loadConfig(), "redis", async () => {
+    const redis = await openRedis();
+    await work(redis).finally(() => redis.disconnect());
+  });
+}
+
 export interface SessionAccess {
   filesOnly?: boolean;
   /** The command removes history, which a Redis that is out of reach could bring back. */

@@ -25,8 +25,8 @@ const CODES_BY_STATUS: Record<number, string[]> = {
     "unknown_dead_letter",
   ],
   409: ["turn_active", "not_replayable", "aborted"],
-  413: ["body_too_large", "message_too_large", "media_too_large"],
-  429: ["steering_queue_full", "rate_limited"],
+  413: ["body_too_large", "message_too_large", "media_too_large", "quota_exceeded"],
+  429: ["steering_queue_full", "rate_limited", "spending_limit"],
   502: ["provider_error"],
   503: ["unavailable", "storage_unavailable", "overloaded", "closed"],
 };

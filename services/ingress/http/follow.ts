@@ -1,6 +1,8 @@
 import { z } from "zod";
 import { errorText, KrillError, STREAMS, sessionToken, subjects } from "#core/protocol";
+import { isOwnKey } from "#core/routing";
 import { readStored } from "#infra/nats";
+import { asSpeaker } from "../access.ts";
 import { EVENT_STREAM, EventStream } from "./event-stream.ts";
 import { headerOf, route } from "./route.ts";
 
@@ -33,7 +35,9 @@ export const followSession = route({
   headers: { [LAST_EVENT_ID]: "Resume after this event. Deltas are not stored, so they are not sent again." },
   replies: { 200: [EVENT_STREAM] },
 
-  async handle({ runtime: { bus, draining, log }, followers }, { params: { key }, query, request, reply, signal }) {
+  async handle({ runtime, control, followers }, { caller, params: { key }, query, request, reply, signal }) {
+    const { bus, draining, log } = runtime;
+    if (caller.person && !isOwnKey(asSpeaker(caller.person), key)) await control.find(key, caller);
     const resumed = parseCursor(headerOf(request, LAST_EVENT_ID));
     const positionBefore = followers.position;
     const newest = await bus.newest();
@@ -83,7 +87,8 @@ export const followSession = route({
 
     try {
       await stream.send(JSON.stringify({ newest: idOf(newest) }), { event: "ready", id: idOf(cursor) });
-      await Promise.race([relayOutbound(), relayEvents()]);
+      // Runtime events show the tools' arguments and the operator's errors.
+      await Promise.race([relayOutbound(), ...(caller.person ? [] : [relayEvents()])]);
     } catch (error) {
       const message = `NATS does not let this session be followed: ${errorText(error)}`;
       log.warn(message);

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { Channel, CONTROL_VERBS, errorCode, InboundMessage, KrillError, Reply } from "#core/protocol";
 import { finalOf, publishInbound, withId } from "#infra/nats";
 import { FinalError } from "./failures.ts";
+import { ownMessage } from "./own-message.ts";
 import { type HttpRoute, headerOf, route, TRACEPARENT } from "./route.ts";
 
 /** The session and the agent are absent while Redis is out of reach. */
@@ -21,8 +22,11 @@ export const postMessage = route({
   body: InboundMessage,
   replies: { 200: [Reply], 202: [Accepted] },
 
-  async handle({ runtime, control, exchanges }, { params: { channel }, query, body, request, reply, signal }) {
+  async handle(api, { caller, params: { channel }, query, body: given, fields, request, reply, signal }) {
+    const { runtime, control, exchanges } = api;
     const { bus, settings } = runtime;
+    const own = caller.person && (await ownMessage(api, caller.person, { ...given, channel }, fields));
+    const body = own?.message ?? given;
     const { message_bytes } = settings.current.config.krill.limits;
     if (Buffer.byteLength(body.content ?? "") > message_bytes) {
       const remedy = "Send the text as a file, or raise krill.limits.message_bytes.";
@@ -32,7 +36,7 @@ export const postMessage = route({
     }
     const traceparent = headerOf(request, "traceparent");
     if (query.wait) {
-      const final = await finalOf(exchanges.send(channel, body, { signal, traceparent }));
+      const final = await finalOf(exchanges.send(channel, body, { signal, traceparent, accepts: own?.isAnswer }));
       if (final.kind === "error") throw new FinalError(final);
       return final;
     }
@@ -56,6 +60,6 @@ export const controlRoutes: HttpRoute[] = Object.entries(CONTROL_VERBS).map(([ve
     summary: `The control verb \`${verb}\``,
     body: request as z.ZodType,
     replies: { 200: [(reply as z.ZodObject).extend({ ok: z.literal(true) })] },
-    handle: async ({ control }, { fields }) => ({ ok: true, ...(await control.handle(verb, fields)) }),
+    handle: async ({ control }, { fields, caller }) => ({ ok: true, ...(await control.handle(verb, fields, caller)) }),
   }),
 );

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import type { RequestListener } from "node:http";
-import type { Runtime, Service } from "#runtime/process";
+import { isPublic } from "#core/config";
+import { type Runtime, SAFE_SECRET_BYTES, type Service } from "#runtime/process";
 import type { Control } from "../control.ts";
 import type { HttpRuntime } from "./route.ts";
 
@@ -10,6 +11,12 @@ export function mountHttp(runtime: HttpRuntime & Pick<Runtime, "http">, control:
   const inHand = new Set<Promise<unknown>>();
   let app: Promise<RequestListener> | undefined;
 
+  if (http?.userTokens && !isPublic(runtime.settings.current.config)) {
+    log.warn('End users have tokens, yet they share the agent\'s files and memory. Set krill.audience to "public".');
+  }
+  if (http?.userTokens?.secret && Buffer.byteLength(http.userTokens.secret) < SAFE_SECRET_BYTES) {
+    log.warn(`KRILL_JWT_SECRET can be guessed from any one token. Give it at least ${SAFE_SECRET_BYTES} random bytes.`);
+  }
   if (http) {
     http.handler = (request, response) => {
       const ended: Promise<unknown> = once(response, "close")

@@ -3,6 +3,7 @@ import type { z } from "zod";
 import type { Exchanges } from "#infra/nats";
 import type { DeadLetters, SessionIndex } from "#runtime/admin";
 import type { Runtime } from "#runtime/process";
+import type { Caller } from "../access.ts";
 import type { Control } from "../control.ts";
 import type { Followers } from "./followers.ts";
 
@@ -22,6 +23,7 @@ export interface Api {
 }
 
 export interface Call<Params, Query, Body> {
+  caller: Caller;
   params: Params;
   query: Query;
   body: Body;
@@ -29,7 +31,7 @@ export interface Call<Params, Query, Body> {
   fields: Record<string, unknown>;
   request: FastifyRequest;
   reply: FastifyReply;
-  /** Fires when the caller hangs up. */
+  /** Fires when the caller hangs up, or their token expires. */
   signal: AbortSignal;
 }
 

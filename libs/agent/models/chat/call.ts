@@ -1,14 +1,22 @@
 import OpenAI from "openai";
 import { z } from "zod";
 import type { ModelEndpoint } from "#core/config";
-import { parseJson, timerMs } from "#core/protocol";
+import { parseJson, timerMs, type Usage } from "#core/protocol";
 import { exchange } from "../exchange.ts";
 import { embeddedFailure } from "../failure.ts";
 import type { Attempt, AudioFile, CallProtocol } from "../types.ts";
 import { CompletionReader } from "./reader.ts";
 import { buildRequest } from "./request.ts";
 
-const Transcript = z.object({ text: z.string() });
+const TokenCount = z.object({ input_tokens: z.number(), output_tokens: z.number() }).transform(
+  ({ input_tokens, output_tokens }): Usage => ({
+    prompt_tokens: input_tokens,
+    completion_tokens: output_tokens,
+    total_tokens: input_tokens + output_tokens,
+  }),
+);
+/** Models that bill by the second report no tokens. */
+const Transcript = z.object({ text: z.string().trim(), usage: TokenCount.optional().catch(undefined) });
 
 export const call: CallProtocol = (attempt) =>
   exchange(attempt, async ({ fetch, progress }) => {
@@ -24,7 +32,10 @@ export const call: CallProtocol = (attempt) =>
     return reader.finish();
   });
 
-export function transcribe(attempt: Pick<Attempt, "endpoint" | "signal">, audio: AudioFile): Promise<string> {
+export function transcribe(
+  attempt: Pick<Attempt, "endpoint" | "signal">,
+  audio: AudioFile,
+): Promise<{ text: string; usage?: Usage }> {
   return exchange(attempt, async ({ fetch }) => {
     const { endpoint } = attempt;
     const file = new File([audio.bytes], audio.filename, { type: audio.contentType });
@@ -33,10 +44,10 @@ export function transcribe(attempt: Pick<Attempt, "endpoint" | "signal">, audio:
       .asResponse();
     const text = await response.text();
     const json = parseJson(text);
-    if (typeof json !== "object") return text.trim();
+    if (typeof json !== "object") return { text: text.trim() };
     const transcript = Transcript.safeParse(json);
     if (!transcript.success) throw embeddedFailure(json);
-    return transcript.data.text.trim();
+    return transcript.data;
   });
 }
 

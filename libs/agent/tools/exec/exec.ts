@@ -4,7 +4,7 @@ import { resolve } from "node:path";
 import { z } from "zod";
 import { compilePattern } from "#core/config";
 import { KrillError, type ToolResult, toolError } from "#core/protocol";
-import { type ChildSpec, type RunResult, resolveLinks } from "#infra/sandbox";
+import { type ChildSpec, locateShared, type RunResult, resolveLinks } from "#infra/sandbox";
 import { defineTool, type RunContext, type ToolDeclaration } from "../api.ts";
 import type { ToolDependencies } from "../builtins.ts";
 import type { SecretFilter } from "../secrets.ts";
@@ -42,6 +42,7 @@ export function execTool({ settings: { config }, launcher, policy, secrets, jobs
   async function screen(command: string, cwd: string, place: RunContext): Promise<void> {
     const { refusalOf } = await import("./guard/guard.ts");
     const mayName = (path: string): boolean =>
+      locateShared(resolve(cwd, path), policy.shown(place, path)) !== undefined ||
       !policy.refusal(resolveLinks(resolve(cwd, path.replace(/^~/, homedir))), place, "read");
     const refusal = mayName(cwd)
       ? refusalOf(command, { patterns, cwd, mayName, platform: process.platform })
@@ -82,7 +83,8 @@ export function execTool({ settings: { config }, launcher, policy, secrets, jobs
         kind: "exec",
         ...(background && pty ? terminalCommand(command) : { argv: shellCommand(command, { background }) }),
         cwd,
-        ...(config.krill.workspace_scope === "session" ? { sessionDir: place.root } : { workspace: place.root }),
+        ...(config.krill.workspace_scope === "agent" ? { workspace: place.root } : { sessionDir: place.root }),
+        mounts: policy.shown(place, `${command} ${asked}`),
       };
       if (background) {
         const sessionId = await backgroundJobs().start(session, { command, cwd, pty }, exec.max_background_jobs, () =>

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import { cutCodePoints, errorText, parseJson, type ToolResult } from "#core/protocol";
+import { cutCodePoints, errorText, mediaOwner, parseJson, type ToolResult } from "#core/protocol";
 import type { ToolDependencies } from "../builtins.ts";
 import { createFile } from "../files/pinned.ts";
 import { atPath } from "../files/workspace.ts";
@@ -41,7 +41,7 @@ function dataOf({ content, structuredContent: data }: CallReply): string[] {
 
 async function partOf(block: Block, { context }: ToolContext, { media }: ToolDependencies): Promise<Part> {
   const store = (data: string, contentType: string | undefined): Promise<Part> =>
-    media.put({ bytes: Buffer.from(data, "base64"), contentType, owner: context.channel }).then(
+    media.put({ bytes: Buffer.from(data, "base64"), contentType, ...mediaOwner(context) }).then(
       (info) => ({ text: `[${info.contentType} attached, ${info.size} bytes]`, ref: info.ref }),
       (error: unknown) => ({ text: `[An attachment was left out. ${errorText(error)}]` }),
     );

@@ -25,8 +25,12 @@ export class BucketMedia implements MediaFiles {
   async meta(id: string): Promise<MediaMeta | undefined> {
     const description = await this.#description(id);
     if (!description) return undefined;
-    const { filename, contentType, size, owner } = parseStored(MediaMeta, String(description.body), `media/${id}.json`);
-    return { filename, contentType, size, owner };
+    const { filename, contentType, size, owner, holder } = parseStored(
+      MediaMeta,
+      String(description.body),
+      `media/${id}.json`,
+    );
+    return { filename, contentType, size, owner, holder };
   }
 
   async read(id: string, { size }: MediaMeta, range: ByteRange): Promise<Buffer | undefined> {

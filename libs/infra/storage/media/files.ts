@@ -5,6 +5,7 @@ export const MediaMeta = z.object({
   contentType: z.string(),
   size: z.number(),
   owner: z.string(),
+  holder: z.string().optional(),
 });
 export type MediaMeta = z.infer<typeof MediaMeta>;
 

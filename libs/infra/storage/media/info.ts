@@ -12,6 +12,8 @@ export interface MediaInfo {
   size: number;
   /** The channel that it came from or is meant for. */
   owner: string;
+  /** The person or group, if it is known. */
+  holder?: string;
 }
 
 const UNKNOWN_TYPE = "application/octet-stream";

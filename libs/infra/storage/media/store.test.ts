@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readFileSync, utimesSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, it, onTestFinished } from "vitest";
 import { silentLogger } from "#infra/telemetry";
-import { put, scratchHome } from "../../../../test/support/scratch-home.ts";
+import { scratchHome } from "../../../../test/support/scratch-home.ts";
 import { PIXEL } from "../../../../test/support/toolbox.ts";
 import { MediaStore, mediaTag } from "../index.ts";
 
@@ -26,14 +26,14 @@ it("lets another service read what one has stored, whole or in ranges", async ()
 
 it("corrects the label of an image by its bytes", async () => {
   const { store } = await setUp();
-  const info = await store.putDataUrl(`data:image/jpeg;base64,${PIXEL.toString("base64")}`, "slack");
+  const info = await store.putDataUrl(`data:image/jpeg;base64,${PIXEL.toString("base64")}`, { owner: "slack" });
   expect(info).toMatchObject({ kind: "image", filename: "image.png" });
   expect(await store.dataUrl(info.ref)).toBe(`data:image/png;base64,${PIXEL.toString("base64")}`);
 });
 
 it("names a voice note so that a transcription service knows its format", async () => {
   const { store } = await setUp();
-  const info = await store.putDataUrl("data:audio/ogg; codecs=opus;base64,AAAA", "slack");
+  const info = await store.putDataUrl("data:audio/ogg; codecs=opus;base64,AAAA", { owner: "slack" });
   expect(info).toMatchObject({ kind: "audio", contentType: "audio/ogg", filename: "audio.ogg" });
 });
 
@@ -48,18 +48,19 @@ it.each(["../../escape.txt", ".meta.json", "..", "résumé [1].pdf", "x".repeat(
 );
 
 it("refuses what is too large, however it arrives", async () => {
-  const { store, dir } = await setUp({ agents: { defaults: { max_media_size: 9 } } });
+  const { store } = await setUp({ agents: { defaults: { max_media_size: 9 } } });
   const tooLarge = { code: "media_too_large" };
   await expect(store.put(note)).rejects.toMatchObject(tooLarge);
-  await expect(store.putFile(put(join(dir, "big"), note.bytes), note)).rejects.toMatchObject(tooLarge);
-  await expect(store.putDataUrl(`data:;base64,${note.bytes.toString("base64")}`, "a")).rejects.toMatchObject(tooLarge);
+  await expect(store.putDataUrl(`data:;base64,${note.bytes.toString("base64")}`, { owner: "a" })).rejects.toMatchObject(
+    tooLarge,
+  );
 });
 
 it.each(["https://example.com/a.png", "data:image/png;base64,", "data:image/png;base64,@@@"])(
   "refuses %s",
   async (url) => {
     const { store } = await setUp();
-    await expect(store.putDataUrl(url, "slack")).rejects.toMatchObject({ code: "invalid_media" });
+    await expect(store.putDataUrl(url, { owner: "slack" })).rejects.toMatchObject({ code: "invalid_media" });
   },
 );
 

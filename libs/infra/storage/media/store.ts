@@ -1,8 +1,7 @@
 import { randomBytes } from "node:crypto";
-import { readFile, stat } from "node:fs/promises";
-import { basename, join } from "node:path";
-import type { Settings } from "#core/config";
-import { KrillError, timerMs } from "#core/protocol";
+import { join } from "node:path";
+import { isPublic, type Settings } from "#core/config";
+import { KrillError, type MediaOwner, mediaPrefix, timerMs } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { type Bucket, bucketOf } from "../bucket/bucket.ts";
 import { BucketMedia } from "../bucket/bucket-media.ts";
@@ -12,10 +11,9 @@ import { identify, kindOf, type MediaInfo, storedName } from "./info.ts";
 
 const REF = /^media:\/\/([0-9a-f]{32})$/;
 
-interface Labels {
+interface Labels extends MediaOwner {
   filename?: string;
   contentType?: string;
-  owner: string;
 }
 
 export function bucketMedia({ config }: Settings, bucket: Bucket): MediaFiles {
@@ -44,15 +42,15 @@ export class MediaStore {
     this.#files = bucket ? bucketMedia(settings, bucket) : new HomeMedia(this.dir);
   }
 
-  async put({ bytes, owner, ...labels }: Labels & { bytes: Uint8Array }): Promise<MediaInfo> {
+  async put({ bytes, owner, holder, ...labels }: Labels & { bytes: Uint8Array }): Promise<MediaInfo> {
     this.checkSize(bytes.length);
-    const meta: MediaMeta = { ...(await identify(bytes, labels)), size: bytes.length, owner };
-    const id = randomBytes(16).toString("hex");
+    const meta: MediaMeta = { ...(await identify(bytes, labels)), size: bytes.length, owner, holder };
+    const id = ((holder ? mediaPrefix(holder) : "") + randomBytes(16).toString("hex")).slice(0, 32);
     await this.#files.write(id, meta, bytes);
     return this.#describe(id, meta);
   }
 
-  async putDataUrl(url: string, owner: string): Promise<MediaInfo> {
+  async putDataUrl(url: string, owner: MediaOwner): Promise<MediaInfo> {
     const [header, contentType] = /^data:([^,]{0,200});base64,/i.exec(url) ?? [];
     const data = header && url.slice(header.length).replace(/\s/g, "");
     if (!data || /[^\w+/=-]/.test(data)) {
@@ -60,15 +58,7 @@ export class MediaStore {
     }
     this.checkSize(Buffer.byteLength(data, "base64"));
     const filename = /;(?:file)?name=([^;]+)/i.exec(contentType ?? "")?.[1];
-    return this.put({ bytes: Buffer.from(data, "base64"), contentType, filename, owner });
-  }
-
-  /** Copies a file in. The caller vouches for the path. */
-  async putFile(path: string, labels: Labels): Promise<MediaInfo> {
-    const stats = await stat(path).catch(() => undefined);
-    if (!stats?.isFile()) throw new KrillError("invalid_media", `${path} is not a file. Give the path of one.`);
-    this.checkSize(stats.size);
-    return this.put({ ...labels, filename: labels.filename || basename(path), bytes: await readFile(path) });
+    return this.put({ bytes: Buffer.from(data, "base64"), contentType, filename, ...owner });
   }
 
   async info(ref: string): Promise<MediaInfo | undefined> {
@@ -85,6 +75,12 @@ export class MediaStore {
   async delete(ref: string): Promise<void> {
     const id = REF.exec(ref)?.[1];
     if (id) await this.#files.delete(id);
+  }
+
+  async deleteAllOf(holder: string): Promise<void> {
+    for (const id of (await this.#files.lastUses()).keys()) {
+      if (id.startsWith(mediaPrefix(holder))) await this.#files.delete(id);
+    }
   }
 
   async dataUrl(ref: string): Promise<string> {
@@ -137,7 +133,7 @@ export class MediaStore {
   }
 
   #describe(id: string, meta: MediaMeta): MediaInfo {
-    const path = join(this.dir, id, storedName(meta.filename));
+    const path = join(isPublic(this.settings.config) ? "/media" : this.dir, id, storedName(meta.filename));
     return { ref: `media://${id}`, path, kind: kindOf(meta.contentType), ...meta };
   }
 }

@@ -1,0 +1,44 @@
+import { parseStored, UsageRecord } from "#core/protocol";
+import type { Runtime } from "#runtime/process";
+import { KEYS } from "./keys.ts";
+
+const SWEEP_MS = 2000;
+/** Longer than any process waits to hear that its record was booked. Until then the record makes a repeat harmless. */
+const KEPT_MS = 15 * 60_000;
+
+export async function publishRecord(
+  { bus, redis }: Pick<Runtime, "bus" | "redis">,
+  record: UsageRecord,
+): Promise<void> {
+  await bus.publishUsage(record);
+  await redis.hdel(KEYS.unpublished, record.id);
+}
+
+/** Publishes the records of processes that died, or lost NATS, after booking them. Returns the function that stops it. */
+export function startUsageSweeper({ bus, redis, log }: Pick<Runtime, "bus" | "redis" | "log">): () => void {
+  let known = new Map<string, { since: number; published: boolean }>();
+  const sweep = async (): Promise<void> => {
+    const earlier = known;
+    known = new Map();
+    for (const [id, json] of Object.entries(await redis.hgetall(KEYS.unpublished))) {
+      const entry = earlier.get(id) ?? { since: performance.now(), published: false };
+      known.set(id, entry);
+      if (!earlier.has(id)) continue; // Its own process is most likely about to.
+      if (!entry.published) await bus.publishUsage(parseStored(UsageRecord, json, "a usage record"));
+      entry.published = true;
+      if (performance.now() - entry.since > KEPT_MS) await redis.hdel(KEYS.unpublished, id);
+    }
+  };
+
+  let sweeping = false;
+  const timer = setInterval(() => {
+    if (sweeping || redis.status !== "ready" || !bus.connected) return;
+    sweeping = true;
+    void sweep()
+      .catch((err: unknown) => log.warn({ err }, "usage records wait to be published"))
+      .finally(() => {
+        sweeping = false;
+      });
+  }, SWEEP_MS);
+  return () => clearInterval(timer);
+}
