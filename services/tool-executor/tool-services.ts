@@ -85,6 +85,7 @@ export async function runTool(
     turnId,
     callId: modelCallId,
     context: origin.context,
+    rootSessionKey: origin.route.sessionKey,
     traceparent: observed.traceparent,
     ...powers,
   });

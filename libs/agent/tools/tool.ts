@@ -44,6 +44,8 @@ export interface ToolContext {
   /** Whose media files the tool may open under `public`. */
   holder?: string;
   sessionKey: string;
+  /** In a SubTurn, the session of the chat that it works for. */
+  rootSessionKey?: string;
   turnId: string;
   callId: string;
   /** Where the message that started the turn came from. */

@@ -66,7 +66,7 @@ export function execTool({ settings: { config }, launcher, policy, secrets, jobs
       if (!exec.allow_remote && !INTERNAL_CHANNELS.includes(place.context.channel)) {
         return toolError("exec is restricted to internal channels (tools.exec.allow_remote is false)");
       }
-      const session = place.sessionKey;
+      const session = place.rootSessionKey ?? place.sessionKey;
       if (action !== "run") {
         const screenInput = async (job: Job, text: string): Promise<void> =>
           OPEN_SHELL.test(job.command) ? screen(text, job.cwd, place) : undefined;

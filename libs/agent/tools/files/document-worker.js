@@ -29,7 +29,7 @@ const readers = {
 
   async *xlsx(bytes) {
     const { default: readSheets } = await import("read-excel-file/node");
-    for (const { sheet, data } of await readSheets(Buffer.from(bytes))) {
+    for (const { sheet, data } of await readSheets(Buffer.from(bytes), { trim: false })) {
       yield `--- Sheet ${JSON.stringify(sheet)} ---\n${data.map((row) => row.map(csvField).join(",")).join("\n")}`;
     }
   },

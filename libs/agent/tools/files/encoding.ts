@@ -107,9 +107,16 @@ async function guess(words: Buffer): Promise<string> {
   const candidates = analyse(Buffer.alloc(words.length * Math.ceil(1024 / words.length), words)).map(({ name }) =>
     name.toLowerCase(),
   );
-  const names = ["windows-1252", ...candidates, "windows-1250", "windows-1251", "macintosh", "cp850"].filter(
-    (name) => iconv.encodingExists(name) && !name.startsWith("utf"),
-  );
+  const names = [
+    "windows-1252",
+    ...candidates,
+    "windows-1250",
+    "windows-1251",
+    "macintosh",
+    "cp850",
+    "cp866",
+    "windows-1254",
+  ].filter((name) => iconv.encodingExists(name) && !name.startsWith("utf"));
   const faults = names.map((name) => iconv.decode(words, name).match(MISREAD)?.length ?? 0);
   return names[faults.indexOf(Math.min(...faults))] ?? "windows-1252";
 }
@@ -119,7 +126,9 @@ const MISREAD = new RegExp(
   [
     /[\ufffd\p{Cc}\p{Co}\uff61-\uff9f\u2500-\u259f]/u,
     /[À-ɏ](?=[À-ɏ]{2})|(?<=\p{Ll})(?![A-Z])\p{Lu}|(?<=[À-ɏ])(?<=\p{Lu})[À-ɏ](?<=\p{Ll})(?=\p{Lu})/u,
-    /(?<=[\p{L}¡-¿])[¡-¬®-³¶¸-¿×÷ˆ˜†‡‰‹›‚„ƒ•](?=[\p{L}¡-¿])|[¤¦¨¬¯¸ˆ˜ƒ]|(?<=[a-z])[¹³¿¥]/u,
+    /(?<=[\p{L}¡-¿])[¡-¬®-³¶¸-¿×÷ˆ˜†‡‰‹›‚„ƒ•](?=[\p{L}¡-¿])|[¤¦¨¬¯¸ˆ˜ƒ]|(?<=[a-z])[¹³¿¥‚„]/u,
+    // Turkish and Hungarian as Windows-1252 shows them: no language has these letters together.
+    /[ýþð](?=.{0,200}[çü])|(?<=[çü].{0,200})[ýþð]|[õû](?=.{0,200}ö)(?=.{0,200}[áíó])/u,
     /(?<=[a-z])(?=\p{L})\P{Script=Latin}(?=[a-z ])/u,
   ]
     .map(({ source }) => source)

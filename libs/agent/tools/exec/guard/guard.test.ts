@@ -31,6 +31,14 @@ it("refuses harmful commands", () => {
   expect(commands.filter((command) => !refusalOf(command))).toEqual([]);
 });
 
+it.each([
+  ["steps up", `ls ${"a/../".repeat(20_000)}`, undefined],
+  ["wrappers", `${"env ".repeat(20_000)}ls`, "dangerous pattern detected"],
+  ["doubled values", `a0=x;${Array.from({ length: 60 }, (_, n) => `a${n + 1}=$a${n}$a${n};`).join("")}ls`, undefined],
+])("comes to an end on a great many %s", (_, command, why) => {
+  expect(refusalOf(command)).toBe(why);
+});
+
 it("refuses what it cannot parse, and says what is wrong", () => {
   expect(judge("echo 'open", rules)).toEqual({
     why: "not valid shell syntax",

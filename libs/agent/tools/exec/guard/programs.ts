@@ -74,11 +74,11 @@ const USAGES: [RegExp, Usage][] = [
   [/^trap$/, { first: "scripts", rest: "text" }],
   [/^(tmux|screen)$/, { rest: "scripts" }],
   [
-    /^(nohup|setsid|exec|command|cross-env|parallel|builtin|busybox|unbuffer|coproc|(uv|poetry|pipenv|pdm) run|bundle exec|(p?npm|yarn) exec)$/,
+    /^(nohup|setsid|exec|command|cross-env|parallel|builtin|busybox|unbuffer|coproc|(uv|poetry|pipenv|pdm) run|bundle exec)$/,
     { starts: 0, text: "--with -a" },
   ],
   [/^env$/, { starts: 0, text: "-u --unset", paths: "-C --chdir", scripts: "-S --split-string" }],
-  [/^npx$/, { starts: 0, text: "-p --package", scripts: "-c --call" }],
+  [/^(npx|(p?npm|yarn) exec)$/, { starts: 0, text: "-p --package", scripts: "-c --call" }],
   [/^(nice|ionice|stdbuf|watch|conda run)$/, { starts: 0, text: "-n -c -i -o -e --interval" }],
   [/^(time|strace|ltrace)$/, { starts: 0, text: "-f -e", paths: "-o" }],
   [/^(timeout|taskset|chrt)$/, { starts: 1, text: "-s -k --signal --kill-after" }],

@@ -9,8 +9,13 @@ import { dangersInPowerShell } from "./powershell.ts";
 import { argumentsOf, SHELL } from "./programs.ts";
 import { fieldsOf, isComputed, joined, OUTPUT, UNKNOWN } from "./words.ts";
 
-const MAX_NESTING = 8;
+const MAX_NESTING = 12;
+/** Longer values count as unknown, since each assignment can double one. */
+const LONGEST_VALUE = 4096;
 const MOST_FOLDERS = 16;
+const MOST_STEPS_UP = 8;
+/** Its value is the path of a URL. */
+const ROUTE_OPTION = /^--[\w-]*(base|url|route|endpoint|public)/;
 const SYSTEM_PROGRAM = /^(\/usr(\/local)?|\/opt\/homebrew)?\/s?bin\/[\w.+-]+$/;
 
 /** What surrounds a command. */
@@ -55,8 +60,12 @@ class ShellReader {
     this.#variables.get(name) ?? (name === "PWD" ? "./" : /^[\d@*]/.test(name) ? UNKNOWN : `$${name}`);
 
   script(text: string, scope: Scope): void {
-    if (scope.nesting > MAX_NESTING) this.findings.dangers.push("its commands are nested too deeply to be judged");
-    else this.#visit(parse(text), { ...scope, nesting: scope.nesting + 1 });
+    if (this.#mayNest(scope)) this.#visit(parse(text), { ...scope, nesting: scope.nesting + 1 });
+  }
+
+  #mayNest({ nesting }: Scope): boolean {
+    if (nesting > MAX_NESTING) this.findings.dangers.push("its commands are nested too deeply to be judged");
+    return nesting <= MAX_NESTING;
   }
 
   #visit(node: SyntaxNode, scope: Scope): void {
@@ -125,7 +134,7 @@ class ShellReader {
     const texts = words.map((word) => (word.parts ? joined(word.parts, this.#value) : word.value));
     if (name !== "PATH") for (const text of texts) this.#maybePath(text);
     // Of two assignments, either may be the one that counts.
-    const known = value.type === "Word" && !this.#variables.has(name);
+    const known = value.type === "Word" && texts.join("").length <= LONGEST_VALUE && !this.#variables.has(name);
     this.#variables.set(name, known ? texts.join("").replaceAll(OUTPUT, UNKNOWN) : UNKNOWN);
   }
 
@@ -152,6 +161,8 @@ class ShellReader {
     // Unquoted, a pattern is filled in by the shell, whatever the program makes of it.
     for (const word of words)
       if (/^[/~.]/.test(word.text) && word.parts?.some(({ type }) => type === "Glob")) this.#maybePath(word.value);
+    if (argv[0] === "alias")
+      for (const arg of args) if (arg.type === "Assignment") this.script(this.#value(arg.name), scope);
     this.#run(argv, input, scope);
   }
 
@@ -184,19 +195,24 @@ class ShellReader {
     const source = runs === "-" ? input : this.#written.get(posix.normalize(runs ?? (name.includes("/") ? name : "")));
     const isShell = SHELL.test(program) || (runs === undefined && !/^#!(?!.*sh\b)/.test(source ?? ""));
     if (source !== undefined) (isShell ? scripts : code).push(source);
-    if (program === "alias") scripts.push(...args.map((arg) => arg.replace(/^[^=]*=/, "")));
     const readsPipe = runs === "-" && scope.piped && (isShell || source === undefined);
     const texts = [...scripts, ...(/^(python|node|perl|ruby|php)/.test(program) ? code : [])];
     if (readsPipe || runs === OUTPUT || texts.some((text) => isComputed(text.trim()[0] ?? ""))) {
       dangers.push(`${program} runs another command's output`);
     }
 
-    for (const path of paths) this.#argument(path, /^(test|\[)$/.test(program));
+    const routes = new Set(args.filter((_, index) => ROUTE_OPTION.test(args[index - 1] ?? "")));
+    for (const path of paths) {
+      if (routes.has(path)) this.#maybePath(path);
+      else this.#argument(path, /^(test|\[)$/.test(program));
+    }
     for (const path of names) this.#maybePath(path);
     if (scope.captured && /^(echo|printf)$/.test(program))
       for (const word of args.join(" ").split(/\s|\\n/)) this.#maybePath(word);
     if (scope.captured && program === "dirname") for (const arg of args) this.#path(posix.join(arg, ".."));
-    const unread = [...paths, ...names].filter((arg) => !/^[\w.-]*\/\S*$/.test(arg));
+    const unaccounted = new Set([...paths, ...names]);
+    const unread = args.filter((arg) => unaccounted.has(arg) && !/^[\w.-]*\/\S*$/.test(arg));
+    if (/^(at|batch|crontab)$/.test(program)) unread.push(input ?? "");
     for (const text of code) {
       const named = namedInCode(text);
       for (const path of named.paths) this.#maybePath(path);
@@ -208,7 +224,8 @@ class ShellReader {
     const folders = this.#folders;
     for (const script of scripts) this.script(script, { nesting: scope.nesting });
     this.#folders = folders;
-    for (const command of commands) this.#run(command, input, program === "xargs" ? { ...scope, piped: false } : scope);
+    const inner = { ...scope, piped: scope.piped && program !== "xargs", nesting: scope.nesting + 1 };
+    for (const command of commands) if (this.#mayNest(scope)) this.#run(command, input, inner);
   }
 
   #enter(folder: string): void {
@@ -224,7 +241,7 @@ class ShellReader {
     if (file) this.#path(file);
     if (/^([\w-]+=)?[a-z][\w+]+:\/\//i.test(arg)) return;
     const [, option = "", value = ""] = /^(--[\w-]+=|-[a-zA-Z])(\/.*)/.exec(arg) ?? [];
-    if (!/base|url|route|endpoint|public|^-[dFst]$/.test(option)) this.#path(value);
+    if (!ROUTE_OPTION.test(option) && !/^-[dFst]$/.test(option)) this.#path(value);
     if (!SYSTEM_PROGRAM.test(arg) || !isTest) this.#path(arg);
     for (const [, inner = ""] of arg.matchAll(/(?:^-\w|[=,@<]|^\w+:)((?:\/|~\/|\.\.\/|\.\.$)[^,:]*)/g))
       this.#maybePath(inner);
@@ -242,7 +259,9 @@ class ShellReader {
     const written = text.replaceAll(UNKNOWN, "…").replaceAll(OUTPUT, "…");
     const plain = written.replace(/(?<=^|\/)\.([?*]|\[\.\])(?=\/)/g, "..");
     // What `..` leads to depends on whether the folder before it is a link.
-    const steps = [...plain.matchAll(/(?<=[^./])\/\.\.(?=\/|$)/g)].map(({ index }) => plain.slice(0, index));
+    const steps = [...plain.matchAll(/(?<=[^./])\/\.\.(?=\/|$)/g)]
+      .slice(0, MOST_STEPS_UP)
+      .map(({ index }) => plain.slice(0, index));
     for (const folder of this.#folders) {
       for (const path of [plain, ...steps]) this.findings.paths.push({ written, absolute: absolute(folder, path) });
     }

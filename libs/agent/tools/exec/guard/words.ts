@@ -22,7 +22,9 @@ export function fieldsOf(word: Word, variables: Variables): string[] {
       part.type === "BraceExpansion"
         ? part.text.slice(1, -1).replace(/["']/g, "").split(",")
         : [textOf(part, variables, false)];
-    texts = texts.flatMap((start) => endings.map((ending) => start + ending)).slice(0, MOST_ALTERNATIVES);
+    texts = texts
+      .flatMap((start) => endings.slice(0, MOST_ALTERNATIVES).map((ending) => start + ending))
+      .slice(0, MOST_ALTERNATIVES);
   }
   return texts.flatMap((text) => (text.includes(BREAK) ? text.split(BREAK).filter(Boolean) : text));
 }
