@@ -86,7 +86,7 @@ export function dangerAmongWords(text: string): string | undefined {
   for (const [index, word] of words.entries()) {
     const [program, args] = [word.replace(/^.*\//, ""), words.slice(index + 1, index + 5)];
     const rule = DANGERS.find(([programs, when]) => programs.test(program) && when(args) && program !== "find");
-    if (!rule || /^(source|\.|eval|format)$/.test(program)) continue;
+    if (!rule || args.includes("--cached") || /^(source|\.|eval|format)$/.test(program)) continue;
     if (rule[1] !== always || /^(-\w{1,4}|now|\d+)$/.test(args[0] ?? "") || (program === "sudo" && args.length > 0))
       return `${program} ${rule[2]}`;
   }
