@@ -8,6 +8,8 @@ x-environment: &environment
   ANTHROPIC_API_KEY: ${ANTHROPIC_API_KEY:-}
   GEMINI_API_KEY: ${GEMINI_API_KEY:-}
   KRILL_MODEL: ${KRILL_MODEL:-}
+  KRILL_AUDIENCE: ${KRILL_AUDIENCE:-}
+  KRILL_OPERATORS: ${KRILL_OPERATORS:-}
   KRILL_STORAGE_URL: ${KRILL_STORAGE_URL:-}
   # Under names of their own, so that the AWS keys of your shell never reach the containers.
   AWS_REGION: ${STORAGE_REGION:-}
@@ -95,6 +97,11 @@ services:
     environment:
       <<: *environment
       KRILL_HTTP_HOST: 0.0.0.0
+      KRILL_JWT_SECRET: ${KRILL_JWT_SECRET:-}
+      KRILL_JWKS_URL: ${KRILL_JWKS_URL:-}
+      KRILL_JWT_ISSUER: ${KRILL_JWT_ISSUER:-}
+      KRILL_JWT_AUDIENCE: ${KRILL_JWT_AUDIENCE:-}
+      KRILL_CORS_ORIGINS: ${KRILL_CORS_ORIGINS:-}
       KRILL_API_TOKEN: ${KRILL_API_TOKEN:-}
     ports: ["127.0.0.1:8080:8080"]
 
