@@ -6,6 +6,7 @@ const SERVICES: Record<string, () => Promise<unknown>> = {
   "turn-worker": () => import("./services/turn-worker/main.ts"),
   "tool-executor": () => import("./services/tool-executor/main.ts"),
   subturn: () => import("./services/subturn/main.ts"),
+  bridge: () => import("./services/bridge/main.ts"),
 };
 
 const [, , command = "", ...args] = process.argv;

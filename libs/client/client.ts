@@ -8,6 +8,7 @@ import {
   type ControlVerb,
   errorText,
   KrillError,
+  OutboundMessage,
   type Progress,
   type Reply,
   RuntimeEvent,
@@ -58,6 +59,8 @@ export interface Message extends Address {
   media?: string[];
   /** Default: a random one. Give the platform's own, and sending twice does nothing. */
   message_id?: string | number;
+  sender_name?: string;
+  reply_to_message_id?: string | number;
   metadata?: unknown;
   stream?: boolean;
 }
@@ -198,6 +201,21 @@ export class Client {
     reason?: string,
   ): Promise<void> {
     await this.#control("approve", { session_key, approval_id, approved, reason });
+  }
+
+  /** Takes or renews this channel's lease of that name, unless another holder has it. A `ttlMs` of 0 gives it up. */
+  async lease(name: string, holder: string, ttlMs: number): Promise<boolean> {
+    return (await this.#control("lease", { name, holder, ttl_ms: ttlMs, channel: this.channel })).held;
+  }
+
+  /** This channel's outbound messages of the last `withinMs`, oldest first. */
+  async *missed(withinMs: number): AsyncGenerator<OutboundMessage, void> {
+    let from: number | undefined;
+    do {
+      const page = await this.#control("missed", { channel: this.channel, within_ms: withinMs, from });
+      yield* page.messages.flatMap((message) => OutboundMessage.safeParse(message).data ?? []);
+      from = page.next;
+    } while (from);
   }
 
   /** Fetches the file behind a `media://` reference. */

@@ -54,6 +54,10 @@ program
 program.command("turn-worker").description("run turns").option("--shards <0,1>", "serve only these activation queues");
 program.command("tool-executor").description("run tools");
 program.command("subturn").description("run SubTurns");
+program
+  .command("bridge")
+  .description("connect Telegram, Slack and Discord")
+  .option("--channels <a,b>", "serve only these channels");
 
 process.stdout.on("error", () => process.exit(0)); // The reader, such as `head`, has seen enough.
 try {

@@ -18,7 +18,7 @@ function parseLine(line: string): LogLine {
   return LogLine.safeParse(parseJson(line)).data ?? { level: 40, msg: line };
 }
 
-/** Runs the four services as child processes, and starts again any that dies. */
+/** Runs the services as child processes, and starts again any that dies. */
 export class Supervisor {
   readonly #children = new Map<string, ChildProcess>();
   readonly #onLog: (line: string, parsed: LogLine) => void;
@@ -28,10 +28,11 @@ export class Supervisor {
     this.#onLog = onLog;
   }
 
-  /** Resolves with the URL of ingress once all four are ready. */
-  async start(): Promise<string | undefined> {
-    const [ingress] = await Promise.all(SERVICES.map((name) => this.#launch(name)));
-    for (const name of SERVICES) void this.#keepAlive(name);
+  /** Resolves with the URL of ingress once all are ready. */
+  async start({ bridge }: { bridge: boolean }): Promise<string | undefined> {
+    const names = bridge ? [...SERVICES, "bridge"] : SERVICES;
+    const [ingress] = await Promise.all(names.map((name) => this.#launch(name)));
+    for (const name of names) void this.#keepAlive(name);
     return ingress?.url;
   }
 

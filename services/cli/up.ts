@@ -32,7 +32,8 @@ export async function up({ ask, ...options }: ChatOptions & { ask?: string }): P
   if (ask !== undefined) process.env.KRILL_HTTP_PORT ??= "0";
   const supervisor = new Supervisor(talk ? await quietLog(settings.home) : (line) => console.log(line));
   const serve = async (): Promise<void> => {
-    const url = await supervisor.start();
+    // One question must not take people's messages from a platform and then leave.
+    const url = await supervisor.start({ bridge: ask === undefined && settings.channels.length > 0 });
     if (ask === undefined)
       say(`Krill is up. NATS: ${process.env.KRILL_NATS_URL?.replace(/\/\/.*@/, "//")}  HTTP: ${url}`);
     await (talk ? talk() : signalled);

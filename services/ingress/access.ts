@@ -31,6 +31,7 @@ export const ACCESS: Record<ControlVerb, Role[]> & Record<string, Role[] | undef
   steering_mode: ["channel"],
   approve: ["channel"],
   missed: ["channel"],
+  lease: ["channel"],
   usage: ["channel"],
   erase: ["channel"],
 

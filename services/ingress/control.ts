@@ -8,10 +8,12 @@ import {
   KrillError,
   sameHolder,
   sessionToken,
+  sha256,
 } from "#core/protocol";
 import { isOwnKey } from "#core/routing";
 import { isActive, isParked, isQueued, isSubTurn, type MailboxItem, needsAnswer, parseState } from "#core/turn";
 import { readMissed } from "#infra/nats";
+import { Lease } from "#infra/redis";
 import { type MediaInfo, MediaStore } from "#infra/storage";
 import type { SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
@@ -166,6 +168,12 @@ export class Control {
     missed: async (request, { channel }) => {
       if (channel && channel !== request.channel) throw forbidden(channel, "chat");
       return readMissed(this.runtime.bus, request);
+    },
+
+    lease: async ({ name, holder, ttl_ms, channel: named }, { channel }) => {
+      if (channel && named && channel !== named) throw forbidden(channel, "chat");
+      const lease = new Lease(this.runtime.redis, `channel:${channel ?? named ?? ""}:${sha256(name)}`, holder);
+      return { held: await lease.hold(ttl_ms) };
     },
 
     media: async ({ ref, offset = 0 }, caller) => {

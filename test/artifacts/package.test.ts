@@ -48,7 +48,7 @@ describe("the package", () => {
   });
 
   it("gives a strict TypeScript program the client's types", async () => {
-    for (const name of ["ask.ts", "telegram.ts"]) cpSync(join(root, "examples/integrations", name), join(app, name));
+    cpSync(join(root, "examples/integrations/ask.ts"), join(app, "ask.ts"));
     const misuse =
       '// @ts-expect-error: chat_id is required\nawait (await connect({ channel: "a" })).ask({ content: "" });';
     writeFileSync(join(app, "misuse.ts"), `import { connect } from "krill";\n${misuse}`);

@@ -2,11 +2,10 @@ import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { connect } from "#client";
-import { startBotApi } from "../support/bot-api.ts";
+import { subjects } from "#core/protocol";
 import { lastText } from "../support/chat.ts";
-import { KrillProcess } from "../support/processes.ts";
 import { relayTo } from "../support/relay.ts";
-import { callsTool, fails, says } from "../support/scripted-model.ts";
+import { fails, says } from "../support/scripted-model.ts";
 import { sharedStack } from "../support/use-stack.ts";
 import { gate, until } from "../support/wait.ts";
 
@@ -136,34 +135,26 @@ describe("the examples", () => {
     });
     expect(stdout).toBe("echo grüß dich\n");
   });
+});
 
-  it("the Telegram bridge serves its users only, asks for approval, and loses nothing to a crash", async () => {
-    const [bot, hold] = [await startBotApi("1:a"), gate()];
-    const long = "é".repeat(5000);
-    const script = [callsTool("write_file", { path: "a", content: "b" }), () => hold.pass().then(() => says(long))];
-    const chat = stack.chat(script, { id: "77", channel: "telegram" });
-    const startBridge = () => {
-      const env = { ...stack.env, TELEGRAM_API: bot.url, TELEGRAM_TOKEN: "1:a", TELEGRAM_USERS: "77" };
-      const bridge = new KrillProcess(["examples/integrations/telegram.ts"], env, JITI);
-      onTestFinished(async () => void (await bridge.kill()));
-      return bridge;
-    };
-    const from = (id: number) => ({ from: { id }, chat: { id: 77, type: "private" } });
-    bot.updates.push({ message: { ...from(13), message_id: 1, text: "a stranger" } });
-    bot.updates.push({ message: { ...from(77), message_id: 2, text: "write a file" } });
-
-    const first = startBridge();
-    const [[, deny]] = await until("the buttons", () => bot.sent[0]?.reply_markup.inline_keyboard);
-    bot.updates.push({ callback_query: { id: "q", from: { id: 77 }, message: from(77), data: deny.callback_data } });
-    await hold.reached;
-    await first.kill();
-    hold.open();
-    await chat.final("2");
-    startBridge();
-
-    const answer = () => bot.sent.flatMap(({ text, reply_markup }) => (reply_markup ? [] : text)).join("");
-    await expect.poll(answer).toBe(long);
-    expect(chat.toolResults).toEqual([expect.stringContaining("denied by a person")]);
-    expect(chat.finals).toHaveLength(1);
+it("a lease has one holder in each channel, until it is given up or runs out", async () => {
+  const [one, other] = [await client("one"), await client("other")];
+  expect(await one.lease("poll", "a", 60_000)).toBe(true);
+  expect(await one.lease("poll", "b", 60_000)).toBe(false);
+  expect(await one.lease("poll", "b", 0)).toBe(false);
+  expect(await other.lease("poll", "b", 60_000)).toBe(true);
+  const overHttp = await fetch(`${stack.running("ingress")[0]?.url}/api/control/lease`, {
+    method: "POST",
+    headers: { "content-type": "application/json" },
+    body: JSON.stringify({ channel: "one", name: "poll", holder: "c", ttl_ms: 1000 }),
   });
+  expect(await overHttp.json()).toMatchObject({ held: false });
+  const forOther = JSON.stringify({ channel: "other", name: "poll", holder: "b", ttl_ms: 0 });
+  expect((await stack.nats.request(subjects.control("lease", "one"), forOther)).json()).toMatchObject({
+    code: "forbidden",
+  });
+
+  await one.lease("poll", "a", 0);
+  expect(await one.lease("poll", "b", 1)).toBe(true);
+  await until("the lease to run out", () => one.lease("poll", "a", 60_000));
 });

@@ -7,7 +7,7 @@ import { until } from "./wait.ts";
 
 export const BIN = fileURLToPath(new URL("../../dist/krill.js", import.meta.url));
 
-export type ServiceName = "ingress" | "turn-worker" | "tool-executor" | "subturn";
+export type ServiceName = "ingress" | "turn-worker" | "tool-executor" | "subturn" | "bridge";
 export type Env = Record<string, string | undefined>;
 
 /** This machine's environment without anything that would configure Krill. */

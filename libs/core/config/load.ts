@@ -3,6 +3,7 @@ import type { z } from "zod";
 import { isObject, KrillError, keyPath } from "#core/protocol";
 import { applyAudience } from "./audience.ts";
 import { brokerSecretFiles } from "./broker-files.ts";
+import { type ChannelConfig, readChannels } from "./channels.ts";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";
 import { applyModelVariables } from "./model-variables.ts";
@@ -15,6 +16,8 @@ import { ineffectiveSettings, unknownKeys } from "./warnings.ts";
 
 export interface Settings {
   config: Config;
+  /** The entries of `channel_list` that are enabled and can be served. */
+  channels: ChannelConfig[];
   home: string;
   /** The bucket that holds the archive and media in place of the home. */
   storageUrl?: string;
@@ -73,6 +76,7 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
 
   const config: Config = parsed.data;
   const reader = new SecretReader(dir, env);
+  const { channels, warnings: channelWarnings } = readChannels(config.channel_list, security, reader, env);
   const warnings = [
     ...document.warnings,
     ...unknownKeys(file, schema).map(({ path, message }) => `${document.locate(path)}: ${message}`),
@@ -80,6 +84,7 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
     ...applyAudience(config, file),
     ...applyModelKeys(config, security, reader),
     ...applyToolKeys(config, security, reader),
+    ...channelWarnings,
   ];
   applyModelVariables(config, env);
   resolvePaths(config, places);
@@ -89,7 +94,16 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
   const envFiles = Object.values(config.tools.mcp.servers).flatMap(({ env_file }) => env_file || []);
   const secretFiles = [...new Set([...reader.files, ...envFiles, ...brokerSecretFiles(env)])];
   const storageUrl = env.KRILL_STORAGE_URL?.trim() || undefined;
-  return { config, home, storageUrl, path: undefined, warnings: [...new Set(warnings)], secrets, secretFiles };
+  return {
+    config,
+    channels,
+    home,
+    storageUrl,
+    path: undefined,
+    warnings: [...new Set(warnings)],
+    secrets,
+    secretFiles,
+  };
 }
 
 function describeFaults(error: z.ZodError, document: Document, origins: Map<string, string>): KrillError {

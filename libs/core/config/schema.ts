@@ -119,7 +119,7 @@ export const ConfigFile = z.object({
     })
     .prefault({}),
   krill: KrillSection.prefault({}),
-  channel_list: ignored,
+  channel_list: ignored.describe("The chat platforms that `krill bridge` serves. See docs/bridges.md."),
   heartbeat: ignored,
   devices: ignored,
   evolution: ignored,

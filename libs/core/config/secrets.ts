@@ -109,7 +109,7 @@ export function applyToolKeys({ tools }: Config, security: Tree, reader: SecretR
   return warnings;
 }
 
-function strings(values: unknown[]): string[] {
+export function strings(values: unknown[]): string[] {
   const trimmed = values.flat().map((value) => (typeof value === "string" ? value.trim() : ""));
   return trimmed.filter((value) => value && !/^\[?NOT_HERE\]?$/.test(value));
 }
@@ -154,6 +154,7 @@ export function collectSecrets(config: Config, security: Tree, reader: SecretRea
     ({ model, provider, api_keys }) => splitModel(model, provider).provider.name === "bedrock" && api_keys.length === 0,
   );
   if (signs || env.KRILL_STORAGE_URL?.trim()) search([env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN], "key");
+  for (const [name, value] of Object.entries(env)) if (/^(KRILL|PICOCLAW)_CHANNELS_/.test(name)) search(value, name);
   search([env.KRILL_REDIS_URL, env.KRILL_NATS_URL, env.OPENAI_BASE_URL], "");
   return [...new Set(found)].filter((secret) => Buffer.byteLength(secret) > 3 && !secret.startsWith("file://"));
 }

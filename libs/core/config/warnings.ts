@@ -50,10 +50,9 @@ export function ineffectiveSettings(config: Config, file: Tree): string[] {
   return [...notServed(config), ...unusableModels(config), ...unknownNames(config, file)];
 }
 
-function notServed({ tools, agents, channel_list }: Config): string[] {
+function notServed({ tools, agents }: Config): string[] {
   const engines = UNSERVED_ENGINES.filter((name) => name !== "sogou" && tools.web.enabled && tools.web[name]?.enabled);
   const peripherals = (["send_tts", "i2c", "spi", "serial"] as const).filter((name) => tools[name].enabled);
-  const channels = Object.keys(channel_list ?? {}).filter((name) => getPath(channel_list, [name, "enabled"]) === true);
   const manager = agents.defaults.context_manager;
   return [
     ...engines.map(
@@ -64,7 +63,6 @@ function notServed({ tools, agents, channel_list }: Config): string[] {
       return lacking ? `tools.web.${name} is enabled, but is not used until it has ${lacking}.` : [];
     }),
     ...peripherals.map((name) => `tools.${name} is enabled, but this tool is not served yet.`),
-    ...channels.map((name) => `The ${name} channel is enabled, but Krill runs no channels. Connect it through NATS.`),
     ...(manager && manager !== "legacy"
       ? [`agents.defaults.context_manager "${manager}" is not served yet; "legacy" is used.`]
       : []),

@@ -106,6 +106,15 @@ export const CONTROL_VERBS = {
       next: z.number().optional().describe("Absent when there are no more."),
     }),
   },
+  lease: {
+    request: z.object({
+      name: z.string().trim().min(1).max(200),
+      holder: z.string().trim().min(1).max(200).describe("Names the replica that asks."),
+      ttl_ms: z.int().min(0).max(WEEK_MS).describe("How long it lasts from now. 0 gives it up."),
+      channel: optional(Channel).describe("Whose lease it is. Default: the caller's."),
+    }),
+    reply: z.object({ held: z.boolean() }),
+  },
   media: {
     request: z.object({ ref: z.string().max(200), offset: optional(z.int().min(0)) }),
     reply: z.object({

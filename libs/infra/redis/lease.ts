@@ -5,10 +5,11 @@ import { defineScript, type Script } from "./scripts.ts";
 /** Elects one process among many. It only spares wasted work: nothing may rely on there never being two. */
 export class Lease {
   readonly #key: string;
-  readonly #holder = randomUUID();
+  readonly #holder: string;
   readonly #script: Script<number>;
 
-  constructor(redis: RedisClient, name: string) {
+  constructor(redis: RedisClient, name: string, holder: string = randomUUID()) {
+    this.#holder = holder;
     this.#key = `krill:lease:${name}`;
     this.#script = defineScript(redis, [new URL("lua/lease.lua", import.meta.url)]);
   }

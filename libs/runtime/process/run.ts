@@ -27,7 +27,7 @@ export interface ServiceDefinition {
   start(runtime: Runtime): Promise<Service>;
 }
 
-function shutdownSignal(): Promise<void> {
+export function shutdownSignal(): Promise<void> {
   return new Promise((resolve) => {
     for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => resolve());
     // Under `krill up`, a closed channel means that the supervisor is gone.
