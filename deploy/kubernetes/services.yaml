@@ -244,3 +244,60 @@ spec:
           emptyDir: {}
         - name: config
           configMap: { name: krill-config }
+---
+# It waits unless channel_list enables Telegram, Slack or Discord. A second replica stands by.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: krill-bridge
+spec:
+  replicas: 1
+  selector:
+    matchLabels: { app: krill, service: bridge }
+  template:
+    metadata:
+      labels: { app: krill, service: bridge }
+    spec:
+      terminationGracePeriodSeconds: 90
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 1000
+        runAsGroup: 1000
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: bridge
+          image: krill
+          args: [bridge]
+          envFrom:
+            - configMapRef: { name: krill-env }
+            - secretRef: { name: krill }
+          env:
+            - { name: KRILL_NATS_URL, value: "nats://krill:$(NATS_PASSWORD)@krill-nats:4222" }
+          ports:
+            - { name: http, containerPort: 8080 }
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 3
+            timeoutSeconds: 3
+          resources:
+            requests: { cpu: 100m, memory: 192Mi }
+            limits: { memory: 512Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: data, mountPath: /data }
+            - { name: config, mountPath: /config, readOnly: true }
+      volumes:
+        - name: data
+          emptyDir: {}
+        - name: config
+          configMap: { name: krill-config }

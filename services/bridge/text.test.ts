@@ -43,17 +43,16 @@ const markdown = fc.array(fc.constantFrom(...PARTS), { maxLength: 60, size: "max
 
 describe("any Markdown", () => {
   it("becomes posts that Telegram can parse, within the limit", () => {
-    fc.assert(
-      fc.property(markdown, (text) =>
-        split(text, telegram, 100).every(
-          (post) => post.length <= 100 && post.isWellFormed() && parseHtml(post) !== undefined,
-        ),
-      ),
-    );
+    const fits = (text: string) => {
+      for (const post of split(text, telegram, 100)) {
+        expect([post.length <= 100, post.isWellFormed(), typeof parseHtml(post)], post).toEqual([true, true, "string"]);
+      }
+    };
+    fc.assert(fc.property(markdown, fits));
   });
 
   it("mentions nobody on Slack", () => {
-    fc.assert(fc.property(markdown, (text) => !/<(?!https:)/.test(format(text, slack))));
+    fc.assert(fc.property(markdown, (text) => void expect(format(text, slack)).not.toMatch(/<(?!https:)/)));
   });
 });
 

@@ -43,6 +43,7 @@ describe("the Kubernetes manifests", () => {
       "turn-worker",
       "tool-executor",
       "subturn",
+      "bridge",
     ]);
     for (const pod of pods)
       expect(pod.terminationGracePeriodSeconds).toBeGreaterThan(config.krill.drain_timeout_sec + 10);

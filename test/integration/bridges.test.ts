@@ -193,7 +193,7 @@ it("Slack's bridge connects again when Slack ends the connection", async () => {
   slack.refresh();
   await until("a new connection", () => connects()?.length === 2 && slack.connections === 1);
   write("still there?");
-  await shown("echo still there?");
+  expect((await shown("echo")).text).toBe("echo still there?");
 });
 
 it("after a kill, the other replica posts the answers, takes the presses and gets what NATS did not have", async () => {
