@@ -31,6 +31,8 @@ export interface Absence {
   pid: number;
   from: number;
   to: number;
+  /** No fault did it: the machine gave it no core. */
+  byMachine?: true;
 }
 
 /** All that is known of one chat. */

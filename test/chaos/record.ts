@@ -52,6 +52,10 @@ export class RunRecord {
     // Reading by descriptor goes on from where the last read ended.
     const lines = (this.#unread + readFileSync(this.#effects, "utf8")).split("\n");
     this.#unread = lines.pop() as string;
-    for (const [key, pid] of lines.map((line) => line.split(" "))) this.of(key).effects.push({ key, pid: Number(pid) });
+    for (const [key, ...numbers] of lines.map((line) => line.split(" "))) {
+      const [pid, from, to] = numbers.map(Number);
+      if (key === "frozen") this.absences.push({ pid, from, to, byMachine: true });
+      else this.of(key).effects.push({ key, pid });
+    }
   }
 }

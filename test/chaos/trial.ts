@@ -148,6 +148,7 @@ function figuresOf({ record, sent, approvals }: Load) {
     subTurnEffects: count("effects", ({ key }) => key.endsWith("/task")),
     approvals,
     unknownOutcomes: count("unknownOutcomes"),
+    freezesByMachine: record.absences.filter(({ byMachine }) => byMachine).length,
     refusals,
     errorReplies: count("finals", ({ kind }) => kind === "error") - refusals,
   };
