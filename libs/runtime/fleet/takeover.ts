@@ -31,6 +31,8 @@ export class Takeover {
   readonly #beat: Script<string[]>;
   #timer?: NodeJS.Timeout;
   #answers: Answers = {};
+  /** Since when each silent process has given no answer. */
+  readonly #unansweredSince = new Map<string, number>();
   #beating = false;
   #judging = false;
   #beatAt?: number;
@@ -72,12 +74,13 @@ export class Takeover {
   }
 
   async #judge(silent: string[]): Promise<void> {
-    const { nudges, lockMs } = this.deps;
+    const { lockMs } = this.deps;
+    for (const id of this.#unansweredSince.keys()) if (!silent.includes(id)) this.#unansweredSince.delete(id);
     const due = performance.now() - this.#checkedAt >= lockMs / 4 - BEAT_MS / 2;
     const wasGone = (id: string): boolean => this.#answers[id] === "gone";
     if (!due && silent.every(wasGone)) return;
 
-    const asked = await Promise.all(silent.map(async (id) => [id, await nudges.ask(id, ASK_MS)] as const));
+    const asked = await Promise.all(silent.map(async (id) => [id, await this.#ask(id)] as const));
     const died = asked.some(([id, answer]) => answer === "gone" && !wasGone(id));
     const answers = Object.fromEntries(asked);
     if (due || died) {
@@ -85,6 +88,22 @@ export class Takeover {
       await Promise.all(this.#consumers.map((consumer) => consumer.reclaim(answers, died)));
     }
     this.#answers = answers;
+  }
+
+  /**
+   * A process that is cut off from Redis has lost its locks already, so one late answer would cost it its jobs. It
+   * gets about as long to answer as a frozen one has before its locks run out.
+   */
+  async #ask(id: string): Promise<Answers[string]> {
+    const { nudges, lockMs } = this.deps;
+    const since = this.#unansweredSince.get(id) ?? performance.now();
+    const answer = await nudges.ask(id, ASK_MS);
+    if (answer !== "no_answer") {
+      this.#unansweredSince.delete(id);
+      return answer;
+    }
+    this.#unansweredSince.set(id, since);
+    return performance.now() - since < 0.75 * lockMs ? "alive" : answer;
   }
 }
 
