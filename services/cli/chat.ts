@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { createInterface } from "node:readline";
 import { type Address, type ApprovalRequest, type Client, connect, type Progress } from "#client";
 import { errorText } from "#core/protocol";
+import { Paste } from "./paste.ts";
 import { adoptRunningBrokers } from "./private-brokers.ts";
 import { Screen } from "./screen.ts";
 import { CUT_SHORT, describeApproval, describeMessage, printable, showEvents } from "./terminal.ts";
@@ -36,6 +37,7 @@ class TerminalChat {
   readonly #chat: OpenChat;
   readonly #input = createInterface({ input: process.stdin, output: process.stdout, prompt: "> " });
   readonly #screen = new Screen(this.#input);
+  readonly #paste = new Paste(this.#input);
   readonly #unanswered = new Set<string>();
   #approvals: ApprovalRequest[] = [];
   #streamed = { attempt: "", text: "" };
@@ -57,8 +59,15 @@ class TerminalChat {
     const handle = (work: () => Promise<void> | void): void => {
       handled = handled.then(work).catch((error) => this.#screen.line(`error: ${errorText(error)}`));
     };
-    this.#input.on("line", (line) => handle(() => this.#read(line.trim())));
-    this.#input.on("SIGINT", () => handle(() => this.#interrupt()));
+    this.#input.on("line", (line) => {
+      const message = this.#paste.add(line);
+      if (message !== undefined) handle(() => this.#read(message.trim()));
+    });
+    this.#input.on("SIGINT", () => {
+      if (!this.#paste.discard()) return handle(() => this.#interrupt());
+      this.#input.write(null, { ctrl: true, name: "u" });
+      this.#screen.note("The paste was dropped.");
+    });
     this.#input.on("close", () => handle(() => this.#endInput()));
 
     if (process.stdin.isTTY)

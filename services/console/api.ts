@@ -2,6 +2,8 @@
 import { EventSourceParserStream } from "eventsource-parser/stream";
 import type { ControlReply, ControlVerb } from "#core/protocol";
 
+/** Of the console's own chats. */
+export const CHANNEL = "console";
 const TOKEN = "krill.token";
 const RECONNECT_MS = 1000;
 
@@ -48,6 +50,14 @@ export async function post<Reply>(path: string, body: object): Promise<Reply> {
 export function control<Verb extends ControlVerb>(verb: Verb, fields: object): Promise<ControlReply<Verb>> {
   return post(`control/${verb}`, fields);
 }
+
+export function describeSession(key: string): Promise<{ channel: string; chat_id: string; models: string[] }> {
+  return get(`sessions/${encodeURIComponent(key)}`);
+}
+
+/** `randomUUID` is missing on pages that are served over plain HTTP. */
+export const newId = (): string =>
+  Array.from(crypto.getRandomValues(new Uint8Array(4)), (byte) => byte.toString(16).padStart(2, "0")).join("");
 
 export const pause = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms));
 

@@ -1,26 +1,23 @@
 import type { Delta, OutboundMessage, RuntimeEvent, SessionReport } from "#core/protocol";
-import { control, follow, hasCode, pause, post } from "./api.ts";
+import { CHANNEL, control, describeSession, follow, hasCode, newId, pause, post } from "./api.ts";
 import { approvalCards } from "./approvals.ts";
 import { fill, h, type View } from "./dom.ts";
 import { action, pill, problem } from "./parts.ts";
 import { pulse } from "./pulse.ts";
+import { messageSearch } from "./search.ts";
 import { timeline } from "./timeline.ts";
 import { Transcript } from "./transcript.ts";
 
-const CHANNEL = "console";
 const LAST_CHAT = "krill.chat";
-
-/** `randomUUID` is missing on pages that are served over plain HTTP. */
-const newId = (): string =>
-  Array.from(crypto.getRandomValues(new Uint8Array(4)), (byte) => byte.toString(16).padStart(2, "0")).join("");
 
 const sequenceOf = (id = ""): number => Number(id.split("-")[1]);
 
-/** One of the console's own chats. */
-export const chatView: View = (signal, named) => {
+/** One of the console's own chats. A fork is shown beside the session and the turn that it came from. */
+export const chatView: View = (signal, named, original, turn) => {
   const chat = named || localStorage.getItem(LAST_CHAT) || `chat-${newId()}`;
   localStorage.setItem(LAST_CHAT, chat);
-  return new Conversation(signal, { chat }).element;
+  const { element } = new Conversation(signal, { chat });
+  return original ? h("div.pair", {}, new Conversation(signal, { key: original, turn }).element, element) : element;
 };
 
 /** Any channel's session, to watch, steer and stop. */
@@ -32,10 +29,13 @@ class Conversation {
   readonly #chat?: string;
   readonly #transcript: Transcript;
   readonly #timeline: ReturnType<typeof timeline>;
+  readonly #title = h("h1.clip");
+  /** The turn to mark. */
+  readonly #chosen?: string;
   readonly #status = h("span", { role: "status" });
   readonly #outcome = h("div");
   readonly #approvals = h("div.pending");
-  readonly #input = h("textarea", { rows: 1, ariaLabel: "Message", autofocus: true });
+  readonly #input = h("textarea", { rows: 1, ariaLabel: "Message" });
   readonly #send = action("Send", "primary", this.#outcome, () => this.#submit());
   readonly #stop = action("Stop", "danger", this.#outcome, () => control("abort", { session_key: this.#key }));
   /** Ids of the messages that are on the page already. */
@@ -46,18 +46,30 @@ class Conversation {
   /** The turn that began last, if it began while this page was open. */
   #turnId?: string;
 
-  constructor(signal: AbortSignal, { chat, key = "" }: { chat?: string; key?: string }) {
+  constructor(signal: AbortSignal, { chat, key = "", turn }: { chat?: string; key?: string; turn?: string }) {
     this.#signal = signal;
     this.#chat = chat;
     this.#key = key;
-    this.#timeline = timeline(signal);
+    this.#chosen = turn;
+    this.#input.autofocus = chat !== undefined;
+    this.#timeline = timeline(signal, () => this.#key, turn);
     this.#transcript = new Transcript(
       chat ? "Ask anything. Typing during a turn steers it, and /help lists commands." : "",
     );
     const fresh = chat && h("a.button", { href: `#/chat/chat-${newId()}` }, "New chat");
-    const head = h("header.row", {}, h("h1.clip", {}, chat ?? key), this.#status, h("span.grow"), fresh);
+    const search = messageSearch(() => this.#key, this.#transcript.element);
+    const head = h("header.row", {}, this.#title, this.#status, h("span.grow"), search.input, fresh);
     const composer = h("div.composer", {}, this.#input, this.#stop, this.#send);
-    const talk = h("section.talk", {}, head, this.#transcript.element, this.#approvals, this.#outcome, composer);
+    const talk = h(
+      "section.talk",
+      {},
+      head,
+      this.#transcript.element,
+      search.results,
+      this.#approvals,
+      this.#outcome,
+      composer,
+    );
     this.element = h("div.conversation", {}, talk, this.#timeline.element);
 
     this.#input.onkeydown = (event) => {
@@ -67,8 +79,17 @@ class Conversation {
       event.preventDefault();
       this.#send.click();
     };
+    void this.#name();
     this.#setRunning(false);
     this.#loaded = new Promise((resolve) => void this.#run(resolve));
+  }
+
+  async #name(): Promise<void> {
+    const session = this.#chat ? undefined : await describeSession(this.#key).catch(() => undefined);
+    const name = this.#chat ?? (session?.chat_id || this.#key);
+    fill(this.#title, name, session?.channel && h("span.muted", {}, ` on ${session.channel}`));
+    this.#title.title = this.#key;
+    if (!this.#signal.aborted && !this.#chosen) document.title = `${name} · Krill`;
   }
 
   async #run(loaded: () => void): Promise<void> {
@@ -87,7 +108,7 @@ class Conversation {
       }
       if (event === "delta") this.#transcript.delta(data as Delta);
       if (event === "outbound") this.#onOutbound(data as OutboundMessage);
-      if (event === "runtime") this.#timeline.add(data as RuntimeEvent);
+      if (event === "runtime") this.#addToTimeline(data as RuntimeEvent);
       if (event === "runtime" && sequenceOf(id) > (storedUpTo ?? 0)) this.#onEvent(data as RuntimeEvent);
     }
   }
@@ -119,6 +140,12 @@ class Conversation {
     for (const message of messages) this.#transcript.history(message);
     for (const { id, content } of report.queued) this.#showUser(id, content);
     this.#setRunning(report.status !== "idle");
+  }
+
+  #addToTimeline(event: RuntimeEvent): void {
+    this.#timeline.add(event);
+    if (event.kind === "agent.turn.start" && event.scope.turn_id === this.#chosen)
+      this.#transcript.reveal(String(event.payload.UserMessage));
   }
 
   #onOutbound(message: OutboundMessage): void {

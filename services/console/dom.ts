@@ -3,7 +3,7 @@ export type Child = Node | string | false | undefined | Child[];
 type Tags = HTMLElementTagNameMap;
 
 /** A screen. It stops its work when `signal` fires. */
-export type View = (signal: AbortSignal, argument: string) => HTMLElement;
+export type View = (signal: AbortSignal, ...path: string[]) => HTMLElement;
 
 function nodes(children: Child[]): (Node | string)[] {
   return children.flatMap((child) => (Array.isArray(child) ? nodes(child) : child || []));

@@ -69,13 +69,13 @@ function decode(text: string): string {
 }
 
 function show(): void {
-  const [, path, argument = ""] = location.hash.split("/");
+  const [, path, ...rest] = location.hash.split("/");
   const tab = tabs.find((candidate) => candidate.path === path) ?? tabs[0];
   showing.abort();
   showing = new AbortController();
   for (const { link } of tabs) link.ariaCurrent = link === tab?.link ? "page" : null;
   document.title = `${tab?.title} · Krill`;
-  fill(find("main"), locked ? loginView() : tab?.view(showing.signal, decode(argument)));
+  fill(find("main"), locked ? loginView() : tab?.view(showing.signal, ...rest.map(decode)));
   (find("main [autofocus]") ?? find("main")).focus();
 }
 

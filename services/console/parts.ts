@@ -52,6 +52,23 @@ export function action(
   return button;
 }
 
+/** Opens over the view, and goes when it is closed or the view is left. */
+export function dialog(title: string, body: Child): HTMLElement {
+  const close = h("button.quiet", { type: "button", onclick: () => element.close() }, "Close");
+  const head = h("header.row", {}, h("h1.grow.clip", {}, title), close);
+  const element: HTMLDialogElement = h(
+    "dialog.card",
+    { ariaLabel: title, onclose: () => element.remove() },
+    head,
+    body,
+  );
+  document.querySelector("main")?.append(element);
+  element.showModal();
+  return element;
+}
+
+export const count = (value: number): string => value.toLocaleString("en-US");
+
 export function duration(ms: number): string {
   if (ms < 1000) return `${Math.max(Math.round(ms), 0)} ms`;
   return ms < 60_000 ? `${(ms / 1000).toFixed(1)} s` : `${Math.floor(ms / 60_000)} min ${Math.floor(ms / 1000) % 60} s`;

@@ -1,6 +1,7 @@
 import type { RuntimeEvent } from "#core/protocol";
 import { type Child, h, keyedList } from "./dom.ts";
 import { duration, empty, pill } from "./parts.ts";
+import { showRequest } from "./request.ts";
 import { type TimelineStep, type TimelineTurn, Turns } from "./turns.ts";
 
 const TICK_MS = 200;
@@ -15,14 +16,15 @@ function endOf(step: TimelineStep | TimelineTurn): number {
 const sizeOf = (step: TimelineStep | TimelineTurn): number =>
   1 + ("steps" in step ? step.steps.reduce((sum, inner) => sum + sizeOf(inner), 0) : 0);
 
-function row(step: TimelineStep | TimelineTurn, root: TimelineTurn, depth: number): Child {
+function row(key: string, step: TimelineStep | TimelineTurn, root: TimelineTurn, depth: number): Child {
   const span = Math.max(endOf(root) - root.start, 1);
   const took = (step.end ?? Date.now()) - step.start;
   const bar = h("i");
   Object.assign(bar.style, { left: `${((step.start - root.start) / span) * 99}%`, width: `${(took / span) * 99}%` });
+  const { call } = step;
   const name = h(
-    "span.name.clip",
-    { title: step.detail },
+    call ? "button.name.clip" : "span.name.clip",
+    call ? { title: "Show the request", onclick: () => showRequest(key, step.label, call) } : { title: step.detail },
     h("b", {}, step.label),
     h("span.muted", {}, ` ${step.detail || tokensOf(step)}`),
   );
@@ -31,16 +33,16 @@ function row(step: TimelineStep | TimelineTurn, root: TimelineTurn, depth: numbe
   const time = h("span.took", {}, step.kind === "note" ? "" : `${step.failed ? "✗ " : ""}${duration(took)}`);
   return [
     h(`li.step.${step.kind}.${state}`, {}, name, h("span.track", {}, bar), time),
-    "steps" in step && step.steps.map((inner) => row(inner, root, depth + 1)),
+    "steps" in step && step.steps.map((inner) => row(key, inner, root, depth + 1)),
   ];
 }
 
-function card(turn: TimelineTurn): HTMLElement {
+function card(key: string, turn: TimelineTurn, chosen: boolean): HTMLElement {
   const figures = [turn.id, duration((turn.end ?? Date.now()) - turn.start), tokensOf(turn)]
     .filter(Boolean)
     .join(" · ");
   return h(
-    "article.card.item.turn-card",
+    `article.card.item.turn-card.${chosen ? "chosen" : ""}`,
     {},
     h(
       "div.row",
@@ -52,13 +54,17 @@ function card(turn: TimelineTurn): HTMLElement {
     h(
       "ol",
       {},
-      turn.steps.map((step) => row(step, turn, 0)),
+      turn.steps.map((step) => row(key, step, turn, 0)),
     ),
   );
 }
 
-/** A waterfall for each turn, newest on top, drawn as its events arrive. */
-export function timeline(signal: AbortSignal): { element: HTMLElement; add(event: RuntimeEvent): void } {
+/** A waterfall for each turn, newest on top, drawn as its events arrive. `chosen` is a turn to mark. */
+export function timeline(
+  signal: AbortSignal,
+  key: () => string,
+  chosen?: string,
+): { element: HTMLElement; add(event: RuntimeEvent): void } {
   const turns = new Turns();
   const list = h("div.stack");
   const none = empty("No turns yet", "Model calls, tools and SubTurns of the last 24 hours appear here as they run.");
@@ -66,11 +72,12 @@ export function timeline(signal: AbortSignal): { element: HTMLElement; add(event
   const update = keyedList<TimelineTurn>(
     list,
     (turn) => `${turn.id} ${endOf(turn)} ${sizeOf(turn)} ${turn.tokens}`,
-    card,
+    (turn) => card(key(), turn, turn.id === chosen),
   );
   const ticker = setInterval(() => {
     none.hidden = turns.roots.length > 0;
-    update(turns.roots.toReversed());
+    // An element that is replaced between press and release gets no click.
+    if (!list.matches(":active")) update(turns.roots.toReversed());
   }, TICK_MS);
   signal.addEventListener("abort", () => clearInterval(ticker));
 

@@ -93,6 +93,13 @@ export class Transcript {
     this.#add(bubble, opens ? { turn: this.#turn(opens), step: STEP.question } : undefined);
   }
 
+  /** Marks the last message of the user's that says `text`, and scrolls to it. */
+  reveal(text: string): void {
+    const bubble = [...this.element.querySelectorAll(".user")].findLast(({ textContent }) => textContent === text);
+    bubble?.classList.add("chosen");
+    bubble?.scrollIntoView({ block: "nearest" });
+  }
+
   aside(title: string, detail: string): void {
     this.#add(aside(title, detail));
   }

@@ -3,6 +3,13 @@ import type { RuntimeEvent, Usage } from "#core/protocol";
 
 const TURNS_KEPT = 30;
 
+/** What finds a call's kept request. */
+export interface ModelCall {
+  turn_id: string;
+  iteration: number;
+  time: string;
+}
+
 export interface TimelineStep {
   kind: "model" | "tool" | "note" | "turn";
   label: string;
@@ -11,11 +18,14 @@ export interface TimelineStep {
   end?: number;
   failed?: boolean;
   tokens?: number;
+  call?: ModelCall;
 }
 
 export interface TimelineTurn extends TimelineStep {
   id: string;
   status: string;
+  /** Of the message that began it. */
+  messageId?: string;
   /** SubTurns are among them. */
   steps: (TimelineStep | TimelineTurn)[];
 }
@@ -42,7 +52,13 @@ export class Turns {
     switch (kind) {
       case "agent.llm.request":
         Object.assign(open("model") ?? {}, { end: at, failed: true });
-        return void turn.steps.push({ kind: "model", label: String(payload.Model), detail: "", start: at });
+        return void turn.steps.push({
+          kind: "model",
+          label: String(payload.Model),
+          detail: "",
+          start: at,
+          call: { turn_id: turn.id, iteration: event.attrs.iteration, time: event.time },
+        });
       case "agent.llm.response":
         return void Object.assign(open("model") ?? {}, {
           end: at,
@@ -81,6 +97,7 @@ export class Turns {
     if (known) return void Object.assign(known, detail && { detail });
 
     const turn: TimelineTurn = { kind: "turn", id, label: id, detail, start, status: "running", steps: [] };
+    turn.messageId = scope.message_id;
     this.#byId.set(id, turn);
     if (correlation.parent_turn_id) this.#byId.get(correlation.parent_turn_id)?.steps.push(turn);
     else if (this.roots.push(turn) > TURNS_KEPT) this.#byId.delete(this.roots.shift()?.id ?? "");

@@ -1,7 +1,7 @@
 import type { UsageRow } from "#core/protocol";
 import { control } from "./api.ts";
 import { fill, h, type View } from "./dom.ts";
-import { empty, page, problem, table } from "./parts.ts";
+import { count, empty, page, problem, table } from "./parts.ts";
 
 const SHOWN_ROWS = 100;
 const PERIODS = { 1: "Today", 7: "7 days", 31: "31 days", 92: "92 days" };
@@ -13,8 +13,6 @@ const TABLES = {
   Person: ["channel", "sender_id"],
   Model: ["model"],
 } as const;
-
-const count = (value: number): string => value.toLocaleString("en-US");
 
 function cost({ cost_usd, estimated_usd, unpriced_calls }: UsageRow): string {
   const usd = cost_usd + estimated_usd;
@@ -41,7 +39,7 @@ async function usageTables(days: number): Promise<HTMLElement[]> {
   return [h("h2", {}, summary), h("div.tiles", {}, tables.slice(0, 2)), h("div.tiles", {}, tables.slice(2))];
 }
 
-export const usageView: View = (_signal, chosen) => {
+export const usageView: View = (_signal, chosen = "") => {
   const days = Object.hasOwn(PERIODS, chosen) ? chosen : "31";
   const body = h("div.stack", {}, h("p.muted", {}, "Loading…"));
   usageTables(Number(days)).then(

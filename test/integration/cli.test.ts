@@ -86,6 +86,33 @@ describe("krill chat", () => {
     return { chat, terminal, shows, type: (line) => terminal.child.stdin?.write(`${line}\n`) };
   }
 
+  it("sends a paste of many lines as one message, once Enter is pressed", async () => {
+    const chat = stack.chat([says("One."), says("Two.")], { channel: "cli" });
+    const inTerminal = ["sh", "-c", 'exec script -qec "$*" /dev/null', "sh"];
+    const terminal = new KrillProcess(
+      ["chat", "--chat", chat.id],
+      { ...stack.env, TERM: "xterm" },
+      undefined,
+      inTerminal,
+    );
+    onTestFinished(async () => void (await terminal.kill()));
+    const paste = (text) => terminal.child.stdin?.write(`\u001b[200~${text}\u001b[201~`);
+    await until("the chat to ask for marked pastes", () => terminal.stdout.includes("\u001b[?2004h"));
+
+    paste("a mistake\rof two lines");
+    terminal.child.stdin?.write("\u0003Mend ");
+    paste("this:\r\n\r\n\tif (a)\r  b();\n");
+    terminal.child.stdin?.write("please\r");
+    await until("the first answer", () => chat.finals.length);
+    terminal.child.stdin?.write("Thanks\r");
+    await until("the second answer", () => chat.finals.length === 2);
+
+    expect(chat.requests.map(lastText)).toEqual(["Mend this:\n\n\tif (a)\n  b();\nplease", "Thanks"]);
+    terminal.child.stdin?.write("\u0004");
+    expect(await terminal.exited).toBe(0);
+    expect(terminal.stdout).toContain("\u001b[?2004l");
+  });
+
   it("shows tool activity, steers with what is typed meanwhile, and prints the streamed answer once", async () => {
     const command = heldCommand(stack);
     const { chat, terminal, shows, type } = open([

@@ -115,6 +115,61 @@ describe("the console", () => {
     expect(await page.locator("main script, main img").count()).toBe(0);
   });
 
+  it("shows a step's request, reply and tokens, and where its prefix differs from the last", async (open) => {
+    const usage = { prompt_tokens: 2000, completion_tokens: 7, prompt_tokens_details: { cached_tokens: 1500 } };
+    const chat = stack.chat([says("First."), callsTool("list_dir", { path: "." }), says("Second.", { usage })]);
+    stack.write("workspace/AGENT.md", "Answer in English.");
+    await chat.ask("One");
+    stack.write("workspace/AGENT.md", "Answer in Portuguese.");
+    await chat.ask(HOSTILE);
+    const page = await unlock(open, `sessions/${await chat.key()}`);
+    const steps = page.getByTitle("Show the request");
+    await page.getByRole("heading", { name: `${chat.id} on ${chat.channel}` }).waitFor();
+    await expect.poll(() => steps.count()).toBe(3);
+
+    await steps.nth(1).click();
+    await page.getByLabel("Reply").getByText("Second.").waitFor();
+    await page.getByText("1,500 (75 %)").waitFor();
+    await page.getByText("It repeats all of the last request, and adds 2.").waitFor();
+    expect(await page.getByLabel("Request", { exact: true }).textContent()).toContain(HOSTILE);
+    await page.keyboard.press("Escape");
+
+    await steps.nth(0).click();
+    await page.getByText("It first differs from the last request in message 1").waitFor();
+    expect(await page.locator("del, ins").allTextContents()).toEqual([
+      expect.stringMatching(/^English/),
+      expect.stringMatching(/^Portuguese/),
+    ]);
+  });
+
+  it("renders Markdown with only safe links, and searches a session's messages", async (open) => {
+    const answer = [
+      "# Trains",
+      "| Day | Fare |\n|---|--:|\n| Friday | **$12** &amp; up |",
+      "- [Book](https://trains.example/?a=1&b=2)\n- [Run](javascript:alert(1)) ![Map](https://trains.example/map.png)",
+      `\`a < b\` ${HOSTILE}`,
+    ];
+    const chat = stack.chat([says(answer.join("\n\n")), says("Yes.")], { channel: "console" });
+    await chat.ask("Which trains (to Porto) run?");
+    await chat.ask("Is that all?");
+    const page = await unlock(open, `chat/${chat.id}`);
+    const log = page.getByRole("log");
+
+    await log.getByRole("heading", { name: "Trains" }).waitFor();
+    expect(await log.getByRole("cell").allTextContents()).toEqual(["Friday", "$12 & up"]);
+    expect(await log.getByRole("link").evaluateAll((links) => links.map((link) => link.getAttribute("href")))).toEqual([
+      "https://trains.example/?a=1&b=2",
+      "https://trains.example/map.png",
+    ]);
+    expect(await log.textContent()).toContain(`a < b ${HOSTILE}`);
+
+    await page.getByLabel("Search messages").fill("TRAINS (to");
+    await page.getByText("1 found").waitFor();
+    expect(await page.locator("summary mark").allTextContents()).toEqual(["trains (to"]);
+    await page.getByLabel("Search messages").fill("");
+    await log.getByText("Is that all?").waitFor();
+  });
+
   it("approves a call from another channel, and replays a dead letter after an edit", async (open) => {
     const chat = stack.chat([callsTool("write_file", { path: "a.txt", content: HOSTILE }), says("Written."), echo]);
     const id = chat.send("write it");

@@ -36,7 +36,8 @@ it("leaves none of a person's words, stops their turns, and spares everybody els
   await held.reached;
   const kinds = async (words) =>
     new Set((await placesWith(stack, words)).map((place) => /^(stream )?\w+/.exec(place)?.[0]));
-  const everywhere = new Set(["file", "redis", "stream KRILL_OUTBOUND", "stream KRILL_DEAD", "stream KRILL_EVENTS"]);
+  const streams = ["OUTBOUND", "DEAD", "EVENTS", "REQUESTS"].map((name) => `stream KRILL_${name}`);
+  const everywhere = new Set(["file", "redis", ...streams]);
   expect(await kinds(WORDS)).toEqual(everywhere);
 
   expect(await stack.control("erase.slack", { channel: "web", sender_id: ada.id })).toMatchObject({

@@ -56,6 +56,7 @@ export const KrillSection = z.object({
     .min(16)
     .default(8192)
     .describe("Megabytes that the streams Krill creates may hold together, if NATS has that much."),
+  keep_requests: flag(true, "Keeps each model request and its reply for a day, for the console."),
   trusted_channels: list("Channels that may reach other channels' chats, sessions and media. `*` means all."),
   limits: z
     .object({

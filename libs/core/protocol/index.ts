@@ -5,6 +5,7 @@ export * from "./errors.ts";
 export * from "./events.ts";
 export * from "./inbound.ts";
 export * from "./json.ts";
+export * from "./kept-request.ts";
 export * from "./outbound.ts";
 export * from "./people.ts";
 export * from "./recent-map.ts";

@@ -7,6 +7,7 @@ export const STREAMS = {
   dead: "KRILL_DEAD",
   events: "KRILL_EVENTS",
   usage: "KRILL_USAGE",
+  requests: "KRILL_REQUESTS",
 } as const;
 
 export const subjects = {
@@ -16,6 +17,7 @@ export const subjects = {
   usage: (channel: string): string => `krill.usage.${channel}`,
   deltas: (channel: string): string => `krill.deltas.${channel}`,
   events: (sessionToken: string, kind: string): string => `krill.events.${sessionToken}.${kind}`,
+  requests: (sessionToken: string, rest: string): string => `krill.requests.${sessionToken}.${rest}`,
   /** With a channel, the verb reaches only that channel's sessions and media. */
   control: (verb: string, channel?: string): string => `krill.control.${verb}${channel ? `.${channel}` : ""}`,
 };

@@ -5,6 +5,7 @@ export const JETSTREAM = {
   accountFull: 10002,
   tooManyPending: 10121,
   noStorageLeft: 10047,
+  messageNotFound: 10037,
   messageTooLarge: 10054,
   streamExists: 10058,
   streamNotFound: 10059,

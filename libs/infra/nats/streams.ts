@@ -14,7 +14,7 @@ interface Definition {
 
 const DEFINITIONS: Definition[] = [
   {
-    share: 0.55,
+    share: 0.5,
     config: {
       name: STREAMS.outbound,
       subjects: [subjects.outbound(">")],
@@ -43,6 +43,15 @@ const DEFINITIONS: Definition[] = [
       subjects: [subjects.usage(">")],
       max_age: nanos(USAGE_DAYS * DAY_MS),
       duplicate_window: nanos(DAY_MS / 24),
+    },
+  },
+  {
+    share: 0.05,
+    config: {
+      name: STREAMS.requests,
+      subjects: ["krill.requests.>"],
+      max_age: nanos(1.5 * DAY_MS),
+      max_msgs_per_subject: 1,
     },
   },
 ];

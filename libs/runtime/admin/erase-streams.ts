@@ -18,10 +18,13 @@ const Fields = z.object({
 });
 const Letter = z.object({ body: z.string(), body_encoding: z.string().optional() });
 
-/** Removes the outbound messages, dead letters and events of a person or a session. */
+/** Removes the outbound messages, dead letters, events and kept requests of a person or a session. */
 export async function eraseFromStreams(bus: Bus, { channel, keys, sentBy, mentions }: StreamTarget): Promise<void> {
   const { streams } = await bus.manager();
-  for (const key of keys) await streams.purge(STREAMS.events, { filter: subjects.events(sessionToken(key), ">") });
+  for (const session of keys.map(sessionToken)) {
+    await streams.purge(STREAMS.events, { filter: subjects.events(session, ">") });
+    await streams.purge(STREAMS.requests, { filter: subjects.requests(session, ">") });
+  }
 
   const erased = new Set(keys);
   const isTheirs = (json: string, subject: string): boolean => {

@@ -12,7 +12,7 @@ import type { Services } from "./turn-services.ts";
 const SHOWN_TEMPERATURE = 0.7;
 
 /** What it takes to choose a model, build its request and ask it. */
-export type ModelCallServices = RequestServices | "env" | "hooks" | "media";
+export type ModelCallServices = RequestServices | "env" | "hooks" | "media" | "requests";
 
 export interface Question {
   scope: HookScope;
@@ -37,7 +37,14 @@ export type ModelOutcome = Halt | { action: "continue"; reply: ModelReply; model
 
 /** One model call, from `before_llm` to the reply. Turns, SubTurns and `/btw` all come through here. */
 export async function askModel(
-  { env, provider, hooks, media, calibration }: Services<"env" | "provider" | "hooks" | "media" | "calibration">,
+  {
+    env,
+    provider,
+    hooks,
+    media,
+    calibration,
+    requests,
+  }: Services<"env" | "provider" | "hooks" | "media" | "calibration" | "requests">,
   question: Question,
   options: Pick<CallOptions, "signal" | "onDelta" | "onRetry">,
 ): Promise<ModelOutcome> {
@@ -82,11 +89,13 @@ export async function askModel(
     Temperature: settings.temperature,
   });
 
+  const complete: typeof provider.complete = (sent, call) =>
+    requests.keep(scope, request.model, sent, provider.complete(sent, call));
   const {
     reply,
     model: answeredBy,
     native,
-  } = await provider.complete(
+  } = await complete(
     {
       messages: stamps ? inlined.map((message) => ({ ...message, content: stampedText(message) })) : inlined,
       tools,

@@ -9,6 +9,7 @@ import { Launcher } from "#infra/sandbox";
 import { MediaStore, openRecords } from "#infra/storage";
 import { PersonIndex } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
+import { RequestKeeper } from "#runtime/requests";
 import { Ledger } from "#runtime/usage";
 import { RedisModelHealth } from "./model-health.ts";
 import { RemoteWorkspace } from "./remote-workspace.ts";
@@ -23,6 +24,7 @@ export interface TurnServices extends Pick<Runtime, "log" | "bus" | "counters" |
   remoteWorkspace?: RemoteWorkspace;
   calibration: TokenCalibration;
   provider: Provider;
+  requests: RequestKeeper;
   hooks: HookManager;
   media: MediaStore;
   toolset: Toolset;
@@ -34,7 +36,10 @@ export interface TurnServices extends Pick<Runtime, "log" | "bus" | "counters" |
 export type Services<Name extends keyof TurnServices> = Pick<TurnServices, Name>;
 
 export async function openTurnServices(
-  runtime: Pick<Runtime, "log" | "bus" | "counters" | "archives" | "fleet" | "redis" | "nudges" | "settings" | "id">,
+  runtime: Pick<
+    Runtime,
+    "log" | "bus" | "counters" | "archives" | "fleet" | "redis" | "nudges" | "store" | "settings" | "id"
+  >,
   settings: Settings,
 ): Promise<TurnServices> {
   const { log, bus, redis, counters, archives, fleet } = runtime;
@@ -52,6 +57,7 @@ export async function openTurnServices(
   const remoteWorkspace = settings.storageUrl ? new RemoteWorkspace(runtime, media) : undefined;
   const workspaces = new Workspaces(settings, log, remoteWorkspace);
   const toolset = new Toolset(runtime, settings.config, workspaces, builtinSpecs({ settings, launcher, media, log }));
+  const requests = new RequestKeeper(runtime, { enabled: settings.config.krill.keep_requests, redact });
   return {
     log,
     bus,
@@ -64,13 +70,14 @@ export async function openTurnServices(
     remoteWorkspace,
     calibration: new TokenCalibration(),
     provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact, meter: new Ledger(runtime) }),
+    requests,
     hooks,
     media,
     toolset,
     personIndex: new PersonIndex(openRecords(settings)),
     async close(): Promise<void> {
       toolset.close();
-      await hooks.close();
+      await Promise.all([hooks.close(), requests.close()]);
     },
   };
 }

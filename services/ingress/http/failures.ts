@@ -23,6 +23,7 @@ const CODES_BY_STATUS: Record<number, string[]> = {
     "unknown_session",
     "unknown_approval",
     "unknown_dead_letter",
+    "unknown_request",
   ],
   409: ["turn_active", "not_replayable", "aborted"],
   413: ["body_too_large", "message_too_large", "media_too_large", "quota_exceeded"],

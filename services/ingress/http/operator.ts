@@ -1,6 +1,7 @@
 // What the console shows of a deployment.
 import { z } from "zod";
-import { Channel, KrillError } from "#core/protocol";
+import { listModelNames } from "#core/config";
+import { Channel, KeptRequest, KrillError } from "#core/protocol";
 import {
   DeadLetterPage,
   FleetReport,
@@ -13,9 +14,11 @@ import {
   Sessions,
   StoredDeadLetter,
 } from "#runtime/admin";
+import { readRequest } from "#runtime/requests";
 import { type HttpRuntime, route } from "./route.ts";
 
 const limit = z.coerce.number().int().min(1).max(1000).default(50);
+const sessionKey = z.object({ key: z.string().min(1).max(1024) });
 const letterId = z.object({ id: z.coerce.number().int().min(1) });
 
 /** Commands to a Redis that is down would wait for it. */
@@ -35,6 +38,42 @@ export const operatorRoutes = [
     handle({ runtime, index }, { query, signal }) {
       const { settings, log, redis } = withRedis(runtime);
       return listSessions(new Sessions(settings.current, log, redis), { ...query, index, signal });
+    },
+  }),
+  route({
+    id: "describeSession",
+    method: "GET",
+    path: "/api/sessions/:key",
+    summary: "Name a session's chat, and the models that a fork of it may use",
+    params: sessionKey,
+    replies: { 200: [z.object({ channel: z.string(), chat_id: z.string(), models: z.array(z.string()) })] },
+    async handle({ runtime, control }, { params, caller }) {
+      const models = listModelNames(withRedis(runtime).settings.current.config);
+      const { channel, chat_id } = (await control.find(params.key, caller)).origin.context;
+      return { channel, chat_id, models };
+    },
+  }),
+  route({
+    id: "getRequest",
+    method: "GET",
+    path: "/api/sessions/:key/request",
+    summary: "Fetch a request that a model was sent, with its reply",
+    params: sessionKey,
+    query: z.object({
+      turn_id: z.string().max(1024),
+      iteration: z.coerce.number().int().min(1),
+      time: z.iso.datetime().optional().describe("Of the `agent.llm.request` event, if the iteration had several."),
+    }),
+    replies: { 200: [KeptRequest] },
+    async handle({ runtime, control }, { params, query, caller }) {
+      const { bus, settings } = withRedis(runtime);
+      const { sessionKey } = (await control.find(params.key, caller)).origin.route;
+      const request = await readRequest(bus, sessionKey, query);
+      if (request) return request;
+      const cause = settings.current.config.krill.keep_requests
+        ? "A request is kept from the end of its call, for a day or until its stream is full."
+        : "Set krill.keep_requests to true to keep later ones.";
+      throw new KrillError("unknown_request", `This request is not kept. ${cause}`);
     },
   }),
   route({

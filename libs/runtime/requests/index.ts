@@ -1,0 +1,2 @@
+export { RequestKeeper } from "./keeper.ts";
+export { readRequest } from "./reader.ts";
