@@ -117,6 +117,11 @@ services:
     <<: *service
     command: ["subturn"]
 
+  # Waits unless a chat channel is enabled. See docs/bridges.md.
+  bridge:
+    <<: *service
+    command: ["bridge"]
+
   # Answers until a model is configured.
   demo-model:
     <<: *after-setup

@@ -2,9 +2,10 @@ import { once } from "node:events";
 import { createWriteStream } from "node:fs";
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import { hasModel, loadConfig, MODEL_VARIABLES_HINT, type Settings } from "#core/config";
+import { createRedactor, hasModel, loadConfig, MODEL_VARIABLES_HINT, type Settings } from "#core/config";
 import { type ChatOptions, chat } from "./chat.ts";
 import { startDemoModel, writeWelcomeFile } from "./demo-model.ts";
+import { checkWorkspaces } from "./operator/workspace-check.ts";
 import { adoptRunningBrokers, startPrivateBrokers } from "./private-brokers.ts";
 import { send } from "./send.ts";
 import { type LogLine, Supervisor } from "./supervisor.ts";
@@ -13,6 +14,12 @@ const WARN_LEVEL = 40;
 const FATAL_LEVEL = 60;
 
 const say = (line: string): void => console.error(line);
+
+const shown = new Set<string>();
+function warnOnce(text: string): void {
+  if (!shown.has(text)) say(`warning: ${text}`);
+  shown.add(text);
+}
 
 /** Runs everything on this machine: for one question, for a chat on a terminal, or until signalled. */
 export async function up({ ask, ...options }: ChatOptions & { ask?: string }): Promise<void> {
@@ -27,6 +34,9 @@ export async function up({ ask, ...options }: ChatOptions & { ask?: string }): P
 
   const signalled = Promise.race(["SIGTERM", "SIGINT", "SIGHUP"].map((signal) => once(process, signal)));
   const demo = hasModel(settings.config) ? undefined : await useDemoModel(settings);
+  // Said here, since gateway.log_level may keep the services from saying them.
+  const faults = checkWorkspaces(settings).flatMap(({ status, detail }) => (status === "ok" ? [] : detail));
+  [...settings.warnings, ...faults].map(createRedactor(settings.secrets)).forEach(warnOnce);
   const stopBrokers = await startPrivateBrokers(settings, say);
   // One question needs no well-known port, and must not take it from a Krill that does.
   if (ask !== undefined) process.env.KRILL_HTTP_PORT ??= "0";
@@ -60,11 +70,9 @@ async function useDemoModel(settings: Settings): Promise<{ close(): void }> {
 async function quietLog(home: string): Promise<(line: string, parsed: LogLine) => void> {
   await mkdir(join(home, "logs"), { recursive: true });
   const file = createWriteStream(join(home, "logs", "krill.log"));
-  const shown = new Set<string>();
-  return (line, { level, msg }) => {
+  return (line, { level, msg, path, reason }) => {
     file.write(`${line}\n`);
-    if (level < WARN_LEVEL || level >= FATAL_LEVEL || shown.has(msg)) return;
-    shown.add(msg);
-    say(`warning: ${msg}`);
+    if (level < WARN_LEVEL || level >= FATAL_LEVEL) return;
+    warnOnce(path && reason ? `${msg} (${path}, ${reason})` : msg);
   };
 }

@@ -1,10 +1,11 @@
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { isListening } from "../../services/cli/brokers/broker.ts";
 import { lastText } from "../support/chat.ts";
 import { heldCommand } from "../support/commands.ts";
+import { Telegram } from "../support/platforms/telegram.ts";
 import { cleanEnv, KrillProcess, runKrill } from "../support/processes.ts";
 import { callsTool, callsTools, fails, says, scriptedModel } from "../support/scripted-model.ts";
 import { sharedStack } from "../support/use-stack.ts";
@@ -48,6 +49,27 @@ describe("krill up", () => {
 
     expect(await up.stop()).toBe(0);
     expect(await Promise.all(ports.map(isListening))).toEqual([false, false]);
+  });
+
+  it("answers in Telegram given a token alone, and warns of the workspace whatever the log level", async () => {
+    const telegram = new Telegram();
+    await telegram.open();
+    onTestFinished(() => telegram.close());
+    const env = {
+      ...freshHome(),
+      KRILL_LOG_LEVEL: "fatal",
+      KRILL_CHANNELS_TELEGRAM_TOKEN: telegram.settings.token,
+      KRILL_CHANNELS_TELEGRAM_BASE_URL: telegram.settings.base_url,
+    };
+    mkdirSync(join(env.KRILL_HOME, "workspace"), { recursive: true });
+    writeFileSync(join(env.KRILL_HOME, "workspace/AGENT.md"), "---\ndescription: Does: things\n---\n");
+    const up = new KrillProcess(["up"], env);
+    onTestFinished(async () => void (await up.kill()));
+    telegram.write("5", { from: "5", text: "hello" });
+
+    await until("the answer", () => telegram.posts.some(({ text }) => text.includes("demo model")));
+    expect(up.stderr).toMatch(/warning: channel_list.telegram lets anybody[\s\S]*warning: front matter.*AGENT\.md/);
+    expect(await up.stop()).toBe(0);
   });
 
   it("names the install command when it finds no broker", async () => {

@@ -208,6 +208,25 @@ describe("krill doctor", () => {
     );
   });
 
+  it("reads the workspace, and names each file that a turn could not use", async () => {
+    const home = "moved";
+    stack.write(`${home}/config.json`, stack.read("config.json"));
+    stack.write(`${home}/workspace/AGENT.md`, "---\nmodel: nosuch\n---\nBe brief.");
+    stack.write(`${home}/workspace/skills/blank/SKILL.md`, "\n");
+    stack.write(`${home}/workspace/skills/trips/SKILL.md`, "Plans trips.");
+    stack.write(`${home}/workspace/skills/trips/.skill-origin.json`, "{}");
+    const { code, out } = await json(["doctor"], { ...stack.env, KRILL_HOME: `${stack.home}/${home}` });
+
+    expect(code).toBe(1);
+    expect(findings(out).filter((line) => /^(workspace|model) /.test(line))).toEqual([
+      expect.stringMatching(/^workspace warning: .*blank\/SKILL.md, it is empty/),
+      "workspace ok: The agent main has 1 skill: trips.",
+      expect.stringMatching(/^workspace warning: trips came from a skill registry/),
+      expect.stringMatching(/^workspace failed: .*AGENT.md chooses the model "nosuch".* one of: scripted/),
+      expect.stringMatching(/^model failed: The model "nosuch"/),
+    ]);
+  });
+
   it("reports every fault with its remedy, and no secret", async () => {
     const env = await withoutRedis("ill");
     const config = {

@@ -21,6 +21,7 @@ export {
   listModelNames,
   MODEL_VARIABLES_HINT,
   type ModelEndpoint,
+  modelFault,
   resolveModels,
 } from "./models.ts";
 export { compilePattern, type Pattern } from "./pattern.ts";

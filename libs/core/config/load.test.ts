@@ -226,6 +226,54 @@ describe("older versions", () => {
   });
 });
 
+describe("a PicoClaw home's", () => {
+  const telegram = { enabled: true, allow_from: 7, token: "in-the-file" };
+
+  it("channels load from either version, with the tokens of .security.yml and then of the environment", async () => {
+    const files = {
+      "config.json": { channels: { telegram: { ...telegram, mention_only: true }, discord: { enabled: false } } },
+      ".security.yml": "channels:\n  telegram: {token: file://token}\n",
+      token: "from-a-file\n",
+    };
+    const { channels, warnings } = await load(files);
+    expect(warnings).toEqual([]);
+    expect(channels).toMatchObject([
+      {
+        name: "telegram",
+        allow_from: ["7"],
+        group_trigger: { mention_only: true },
+        settings: { token: "from-a-file" },
+      },
+    ]);
+
+    const env = { KRILL_CHANNELS_TELEGRAM_TOKEN: "1:variable", KRILL_CHANNELS_TELEGRAM_ALLOW_FROM: "@a, 2" };
+    const fromEnv = await load({}, env);
+    expect(fromEnv.channels).toMatchObject([{ allow_from: ["@a", "2"], settings: { token: "1:variable" } }]);
+    expect(fromEnv.secrets).toEqual(["1:variable"]);
+  });
+
+  it.each([
+    [{ channel_list: { matrix: { enabled: true } } }, "", /matrix is enabled, but the bridge serves only/],
+    [{ channel_list: { slack: { enabled: true, settings: { bot_token: "b" } } } }, "", /slack .* has no app_token/],
+    [{ channel_list: { telegram: { ...telegram, allow_from: [] } } }, "", /lets anybody/],
+    [{ channel_list: { discord: { ...telegram, allow_from: [2 ** 60] } } }, "", /not served: allow_from/],
+    [{ evolution: { enabled: true }, gateway: { log_level: "Warning" } }, "", /evolution.enabled is set/],
+    [{ model_list: [{ model_name: "m", model: "openai/a", thinking_level: "minimal" }] }, "", /"minimal" is ignored/],
+    [{ model_list: [{ model_name: "m", provider: "groq", model: "groq/a" }] }, "", /sent as "groq\/a"/],
+    [{}, "skills:\n  clawhub: {auth_token: top-secret}", /skill registry has a token/],
+    [{}, "model_list:\n  m:0: {apikeys: [top-secret]}", /model_list.m:0.apikeys is ignored.*"api_keys"/],
+    [{}, "model_list:\n  M: {api_keys: [top-secret]}\n  unused: {}", /model_list.M is ignored.*"m"/],
+    [{}, "model_list:\n  m:\n    api_keys\u00a0: [top-secret]", /api_keys<a no-break space> is ignored/],
+    [{}, "model_list:\n  m:\n    api_key:\u00a0top-secret", /model_list.m must have keys/],
+    [{}, "channel_list:\n  telegram: {settings: {tokn: top-secret}}", /settings.tokn is ignored/],
+  ])("loss gets one warning: %j %j", async (config, security, expected) => {
+    const model_list = [{ model_name: "m", model: "openai/a" }];
+    const { warnings } = await load({ "config.json": { model_list, ...config }, ".security.yml": security });
+    expect(warnings.filter((warning) => !/has no (API )?key/.test(warning))).toEqual([expect.stringMatching(expected)]);
+    expect(warnings.join()).not.toContain("top-secret");
+  });
+});
+
 describe("secrets", () => {
   const model = (fields) => ({ model_name: "m", model: "openai/gpt", ...fields });
 

@@ -6,13 +6,17 @@ import { brokerSecretFiles } from "./broker-files.ts";
 import { type ChannelConfig, readChannels } from "./channels.ts";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";
+import { foldCase } from "./fields.ts";
 import { applyModelVariables } from "./model-variables.ts";
 import { deriveLimits, type Places, resolvePaths } from "./normalize.ts";
 import { CONFIG_VERSION, type Config, ConfigFile, configJsonSchema } from "./schema.ts";
 import { applyModelKeys, applyToolKeys, collectSecrets, SecretReader } from "./secrets.ts";
-import type { Tree } from "./tree.ts";
+import { securityFileWarnings } from "./security-file.ts";
+import { getPath, setPath, type Tree } from "./tree.ts";
 import { upgrade } from "./upgrade.ts";
 import { ineffectiveSettings, unknownKeys } from "./warnings.ts";
+
+const LOG_LEVEL = ["gateway", "log_level"];
 
 export interface Settings {
   config: Config;
@@ -71,6 +75,7 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
   const schema = configJsonSchema();
   const file = upgrade(document.value);
   const origins = applyOverrides(file, schema, env);
+  if (foldCase(getPath(file, LOG_LEVEL)) === "warning") setPath(file, LOG_LEVEL, "warn");
   const parsed = ConfigFile.safeParse(file);
   if (!parsed.success) throw describeFaults(parsed.error, document, origins);
 
@@ -85,10 +90,11 @@ function buildSettings(document: Document, security: Tree, places: Places): Sett
     ...applyModelKeys(config, security, reader),
     ...applyToolKeys(config, security, reader),
     ...channelWarnings,
+    ...securityFileWarnings(config, security),
   ];
   applyModelVariables(config, env);
   resolvePaths(config, places);
-  warnings.push(...ineffectiveSettings(config, file));
+  warnings.push(...ineffectiveSettings(config, file, security));
 
   const secrets = collectSecrets(config, security, reader, env);
   const envFiles = Object.values(config.tools.mcp.servers).flatMap(({ env_file }) => env_file || []);

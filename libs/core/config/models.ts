@@ -75,9 +75,13 @@ export function modelFault(config: Config, reference: string): KrillError | unde
 
   const names = listModelNames(config);
   const cause = reference ? `The model "${reference}" is not in model_list.` : "No model is configured.";
+  const isDefault = !reference || reference === config.agents.defaults.model_name;
+  const action = isDefault
+    ? "Set agents.defaults.model_name"
+    : "Change it, in the config, AGENT.md or the hook that names it,";
   const remedy =
     names.length > 0
-      ? `Set agents.defaults.model_name to one of: ${names.join(", ")}.`
+      ? `${action} to one of: ${names.join(", ")}.`
       : `${MODEL_VARIABLES_HINT} Or add a model_list entry.`;
   return new KrillError("model_not_configured", `${cause} ${remedy}`);
 }

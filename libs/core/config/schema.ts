@@ -6,7 +6,10 @@ import { ToolsSection } from "./tools-section.ts";
 
 export const CONFIG_VERSION = 3;
 
-const THINKING_LEVELS = ["off", "low", "medium", "high", "xhigh", "adaptive"] as const;
+export const THINKING_LEVELS = ["off", "low", "medium", "high", "xhigh", "adaptive"] as const;
+
+/** As in PicoClaw, an unknown level is no error. It gets a warning. */
+const knownLevel = (value: unknown): unknown => THINKING_LEVELS.find((level) => level === foldCase(value));
 
 const dollars = z.number().min(0).optional();
 const Price = z.object({ input: dollars, cached_input: dollars, cache_write: dollars, output: dollars });
@@ -25,7 +28,7 @@ const ModelEntry = z.object({
   price: Price.optional().describe("US dollars for a million tokens. Default: what Krill knows of the model."),
   rpm: count(0, "Requests a minute. 0: no limit."),
   max_tokens_field: text("The request field that carries the output limit."),
-  thinking_level: z.preprocess(foldCase, z.enum(THINKING_LEVELS).optional()).optional(),
+  thinking_level: z.preprocess(knownLevel, z.enum(THINKING_LEVELS).optional()).optional(),
   extra_body: z.record(z.string(), z.unknown()).default({}).describe("Merged into each request."),
   custom_headers: stringMap("Sent with each request."),
   user_agent: text("The User-Agent header."),

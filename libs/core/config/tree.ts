@@ -31,3 +31,11 @@ export function prune(value: unknown): unknown {
   const entries = Object.entries(value).filter(([key, item]) => present(item) && !key.startsWith("_comment"));
   return Object.fromEntries(entries.map(([key, item]) => [key, OPAQUE.has(key) ? item : prune(item)]));
 }
+
+/** Without the empty entries that PicoClaw saves for everything it knows of. Undefined if nothing is left. */
+export function withValues(value: unknown): unknown {
+  if (Array.isArray(value)) return value.some(withValues) ? value : undefined;
+  if (!isObject(value)) return /^(|null|~|\[?NOT_HERE\]?)$/.test(String(value ?? "")) ? undefined : value;
+  const entries = Object.entries(value).flatMap(([key, item]) => (withValues(item) ? [[key, withValues(item)]] : []));
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
+}

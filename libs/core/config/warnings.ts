@@ -2,9 +2,10 @@ import { isObject, keyPath } from "#core/protocol";
 import { normalizeAgentId } from "./agents.ts";
 import { DIMENSIONS } from "./agents-section.ts";
 import { chosenModels, modelFault } from "./models.ts";
-import type { Config, JsonSchema } from "./schema.ts";
+import { findProvider, splitModel } from "./providers.ts";
+import { type Config, type JsonSchema, THINKING_LEVELS } from "./schema.ts";
 import { SEARCH_ENGINES, searchFault, UNSERVED_ENGINES } from "./tools-section.ts";
-import { getPath, type Tree } from "./tree.ts";
+import { getPath, type Tree, withValues } from "./tree.ts";
 
 export interface KeyWarning {
   path: PropertyKey[];
@@ -22,7 +23,8 @@ export function unknownKeys(value: unknown, schema: JsonSchema, path: PropertyKe
   return Object.entries(value).flatMap(([key, item]) => {
     const child = Object.hasOwn(known, key) ? known[key] : node.additionalProperties;
     if (child) return unknownKeys(item, child as JsonSchema, [...path, key]);
-    const message = `unknown key ${keyPath([...path, key])} is ignored. The nearest known key is "${nearest(key, Object.keys(known))}".`;
+    const near = nearest(key, Object.keys(known));
+    const message = `unknown key ${keyPath([...path, key])} is ignored.${near ? ` The nearest known key is "${near}".` : ""}`;
     return [{ path: [...path, key], message }];
   });
 }
@@ -46,8 +48,14 @@ function editDistance(a: string, b: string): number {
 }
 
 /** Settings that will not do what their author expects. PicoClaw saves its defaults to the file; those stay quiet. */
-export function ineffectiveSettings(config: Config, file: Tree): string[] {
-  return [...notServed(config), ...unusableModels(config), ...unknownNames(config, file)];
+export function ineffectiveSettings(config: Config, file: Tree, security: Tree): string[] {
+  return [
+    ...notServed(config),
+    ...signsOfUse(config, security),
+    ...sentDifferently(config),
+    ...unusableModels(config),
+    ...unknownNames(config, file),
+  ];
 }
 
 function notServed({ tools, agents }: Config): string[] {
@@ -69,6 +77,40 @@ function notServed({ tools, agents }: Config): string[] {
   ];
 }
 
+/** These are off or empty in PicoClaw's defaults, so a value shows that somebody relies on it. */
+const UNSERVED_SWITCHES = ["evolution.enabled", "devices.enabled", "gateway.hot_reload", "voice.tts_model_name"];
+
+function signsOfUse(config: Config, security: Tree): string[] {
+  const switches = UNSERVED_SWITCHES.filter((key) => getPath(config, key.split(".")));
+  const registries = JSON.stringify(withValues([config.tools.skills, security.skills].map(withValues)) ?? "");
+  return [
+    ...switches.map((key) => `${key} is set, but is not served.`),
+    ...(/token":/.test(registries)
+      ? [
+          "A skill registry has a token, but find_skills and install_skill are not served. Copy skills into the workspace.",
+        ]
+      : []),
+  ];
+}
+
+/** Model entries whose requests are not the ones that PicoClaw would send. */
+function sentDifferently({ model_list }: Config): string[] {
+  return model_list.flatMap(({ model_name: name, model, provider, api_base, tool_schema_transform }) => {
+    const { id, provider: served } = splitModel(model, provider);
+    const prefix = id.includes("/") && findProvider(id.split("/")[0] ?? "");
+    // Behind a gateway or an api_base, another maker's prefix is part of the id.
+    const isRepeated = prefix && prefix.name === served.name && !api_base && !/openrouter|nvidia/.test(served.name);
+    return [
+      ...(isRepeated
+        ? [`The model "${name}" is sent as "${id}". PicoClaw drops that prefix; remove it if it is refused.`]
+        : []),
+      ...(/^(|off|none|native)$/i.test(tool_schema_transform)
+        ? []
+        : [`The model "${name}" has a tool_schema_transform, which is not used.`]),
+    ];
+  });
+}
+
 function unusableModels(config: Config): string[] {
   return chosenModels(config).flatMap((name) => modelFault(config, name)?.message ?? []);
 }
@@ -83,6 +125,8 @@ function unknownNames({ agents, session }: Config, file: Tree): string[] {
   };
   const steeringMode = getPath(file, ["agents", "defaults", "steering_mode"]);
   check("agents.defaults.steering_mode", steeringMode, ["one-at-a-time", "all"]);
+  for (const [index, entry] of [file.model_list ?? []].flat().entries())
+    check(`model_list[${index}].thinking_level`, getPath(entry, ["thinking_level"]), THINKING_LEVELS);
   check("session.dm_scope", session.dm_scope, ["per-channel-peer", "per-channel", "per-peer", "global"]);
   for (const name of session.dimensions) check("session.dimensions", name, DIMENSIONS);
 

@@ -78,6 +78,7 @@ export function skillName(text: string): string {
 }
 
 export function parseSkillFile(text: string, path: string): SkillFile {
+  if (!text.trim()) throw new Error("it is empty");
   const { head, body } = splitFrontMatter(text);
   const fields = skillFields(head);
   const title = /^# +(.+)/m.exec(body)?.[1]?.trim() ?? "";

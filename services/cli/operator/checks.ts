@@ -2,6 +2,7 @@
 
 import { constants, existsSync } from "node:fs";
 import { access } from "node:fs/promises";
+import { homedir } from "node:os";
 import { dirname, join } from "node:path";
 import type { NatsConnection } from "nats";
 import { HookManager } from "#agent/hooks";
@@ -35,6 +36,7 @@ import { busOf, openNats, openRedis } from "./deployment.ts";
 import { type ModelCheck, runTestTurn } from "./model-check.ts";
 import { plural, warningLogger } from "./output.ts";
 import { sendProbe } from "./probe.ts";
+import { checkWorkspaces } from "./workspace-check.ts";
 
 const MODEL_TIMEOUT_MS = 90_000;
 const MAX_SKEW_MS = 2000;
@@ -77,7 +79,16 @@ function versionFinding(name: string, version: string, least: string): Finding {
 
 async function* config({ settings }: CheckContext): Findings {
   yield ok(settings.path ?? `There is no ${join(settings.home, "config.json")}, so the defaults apply.`);
+  const theirs = join(homedir(), ".picoclaw");
+  if (!settings.path && existsSync(join(theirs, "config.json")))
+    yield warning(`${theirs} is a PicoClaw home. To use it, set KRILL_HOME=${theirs}.`);
   yield* settings.warnings.map(warning);
+  const channels = settings.channels.map(({ name }) => name).join(", ");
+  if (channels) yield ok(`\`krill bridge\` serves ${channels}. Their tokens were not tried.`);
+}
+
+async function* workspace({ settings }: CheckContext): Findings {
+  yield* checkWorkspaces(settings);
 }
 
 async function* storage({ settings }: CheckContext): Findings {
@@ -175,13 +186,13 @@ async function* sandbox(context: CheckContext): Findings {
 }
 
 /** Every model that a turn may be given, with an agent that uses it. */
-function modelsInUse(config: Config): Map<string, Agent> {
+function modelsInUse(config: Config, workspaces: Workspaces): Map<string, Agent> {
   const { image_model, image_model_fallbacks, routing } = config.agents.defaults;
   const shared = [image_model, ...image_model_fallbacks, routing.enabled ? routing.light_model : ""];
   const used = listAgents(config).flatMap((agent) => {
     const { model, subagentModel = model } = agent;
     const others = [...model.fallbacks, subagentModel.primary, ...subagentModel.fallbacks, ...shared].filter(Boolean);
-    return [model.primary, ...others].map((name) => [name, agent] as const);
+    return [workspaces.profile(agent).model ?? model.primary, ...others].map((name) => [name, agent] as const);
   });
   return new Map(used);
 }
@@ -192,7 +203,7 @@ async function* model({ settings, launcher, callModel, catalog = [] }: CheckCont
   if (!launcher) return yield NO_LAUNCHER;
   const workspaces = new Workspaces(settings, log);
   const tried = new Set<string>();
-  for (const [name, agent] of modelsInUse(config)) {
+  for (const [name, agent] of modelsInUse(config, workspaces)) {
     let endpoints: ModelEndpoint[] = [];
     try {
       endpoints = resolveModels(config, { primary: name, fallbacks: [] });
@@ -277,4 +288,17 @@ async function* tools(context: CheckContext): Findings {
 }
 
 /** In the order in which they run. */
-export const CHECKS = { config, storage, redis, nats, identity, services, message, sandbox, hooks, tools, model };
+export const CHECKS = {
+  config,
+  workspace,
+  storage,
+  redis,
+  nats,
+  identity,
+  services,
+  message,
+  sandbox,
+  hooks,
+  tools,
+  model,
+};
