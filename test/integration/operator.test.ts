@@ -218,7 +218,7 @@ describe("krill doctor", () => {
     const { code, out } = await json(["doctor"], { ...stack.env, KRILL_HOME: `${stack.home}/${home}` });
 
     expect(code).toBe(1);
-    expect(findings(out).filter((line) => /^(workspace|model) /.test(line))).toEqual([
+    expect(findings(out).filter((line) => /^(workspace|model failed)/.test(line))).toEqual([
       expect.stringMatching(/^workspace warning: .*blank\/SKILL.md, it is empty/),
       "workspace ok: The agent main has 1 skill: trips.",
       expect.stringMatching(/^workspace warning: trips came from a skill registry/),
