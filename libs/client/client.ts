@@ -65,6 +65,9 @@ export interface Message extends Address {
   stream?: boolean;
 }
 
+/** `at` is an RFC 3339 time. */
+type Timing = { at: string } | { every_sec: number } | { cron: string; tz?: string };
+
 export interface AskOptions {
   /** Stops the waiting, not the turn; `abort` stops that. */
   signal?: AbortSignal;
@@ -192,6 +195,24 @@ export class Client {
   /** Removes all that Krill keeps of a person in this channel, or of one session. */
   erase(target: { sender_id: string } | { session_key: string }): Promise<ControlReply<"erase">> {
     return this.#control("erase", { ...target, channel: this.channel }, ERASE_TIMEOUT_MS);
+  }
+
+  /** Has the agent get a message in this chat at a time, at intervals or by a cron expression. */
+  schedule(
+    job: Omit<Address, "mentioned" | "session_key"> & { content: string; name?: string } & Timing,
+  ): Promise<ControlReply<"schedule">> {
+    return this.#control("schedule", { ...job, channel: this.channel });
+  }
+
+  /** A page of this channel's jobs. Pass the reply's `next` as `after` for the next. */
+  schedules(
+    query: { chat_id?: string | number; sender_id?: string | number; limit?: number; after?: string } = {},
+  ): Promise<ControlReply<"schedules">> {
+    return this.#control("schedules", { ...query, channel: this.channel });
+  }
+
+  async unschedule(job_id: string): Promise<void> {
+    await this.#control("unschedule", { job_id });
   }
 
   /** Answers an outbound `approval`. */

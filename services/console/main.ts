@@ -6,6 +6,7 @@ import { fill, h, type View } from "./dom.ts";
 import { fleetView } from "./fleet.ts";
 import { messageOf, page, problem } from "./parts.ts";
 import { pulse } from "./pulse.ts";
+import { schedulesView } from "./schedules.ts";
 import { sessionsView } from "./sessions.ts";
 import { usageView } from "./usage.ts";
 
@@ -25,6 +26,7 @@ const SECTIONS: Section[] = [
   { path: "dead", title: "Dead letters", view: deadView, badge: () => pulse.latest?.dead },
   { path: "fleet", title: "Fleet", view: fleetView },
   { path: "usage", title: "Usage", view: usageView },
+  { path: "schedules", title: "Schedules", view: schedulesView },
 ];
 
 const find = (selector: string): HTMLElement => document.querySelector(selector) as HTMLElement;

@@ -17,6 +17,7 @@ import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Delivery, SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { LastChat } from "#runtime/schedules";
 import { Attachments } from "./attachments.ts";
 import { audienceNotice } from "./audience-notice.ts";
 import { BucketWaits } from "./bucket-waits.ts";
@@ -70,6 +71,7 @@ export class Admission {
   readonly earlyStops: EarlyStops;
   readonly earlierRoutings: EarlierRoutings;
   readonly #pressure: Pressure;
+  readonly #lastChat: LastChat;
   readonly #attachments: Attachments;
   readonly #notice: ReturnType<typeof audienceNotice>;
   readonly #bucketWaits: BucketWaits;
@@ -84,6 +86,7 @@ export class Admission {
   ) {
     this.earlyStops = new EarlyStops(runtime.redis);
     this.earlierRoutings = new EarlierRoutings(runtime);
+    this.#lastChat = new LastChat(runtime.redis);
     this.#pressure = new Pressure(runtime);
     this.#bucketWaits = new BucketWaits(runtime.log, () => this.inHand);
     this.#attachments = new Attachments(runtime, directory, limits);
@@ -235,6 +238,7 @@ export class Admission {
         const error = queueFull(steering_queue_size);
         return { rest: refuse(error), limitMet: met(error) };
       }
+      if (item.kind === "message") this.#lastChat.note(this.#config, context);
       observation.end();
       return { limitMet };
     } catch (error) {

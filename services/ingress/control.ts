@@ -22,6 +22,7 @@ import { asSpeaker, authorize, type Caller, checkOwnChat, notYours, type Person,
 import { queueFull, seenId } from "./admission.ts";
 import { forEndUser, People, type PeopleRuntime } from "./people.ts";
 import { parseFields } from "./read-json.ts";
+import { ScheduleVerbs } from "./schedule-verbs.ts";
 import type { SenderLimits } from "./sender-limits.ts";
 import { contextOf, type FoundSession, forbidden, type SessionDirectory } from "./session-directory.ts";
 import { reportSession } from "./session-report.ts";
@@ -49,6 +50,7 @@ function hasTurn({ state, mailbox }: FoundSession): boolean {
 /** The control verbs, however they arrive. A channel or a person is kept to what is theirs. */
 export class Control {
   readonly #people: People;
+  readonly #schedules: ScheduleVerbs;
 
   constructor(
     private readonly runtime: PeopleRuntime & Pick<Runtime, "mailboxes">,
@@ -56,6 +58,7 @@ export class Control {
     readonly limits: SenderLimits,
   ) {
     this.#people = new People(runtime, directory);
+    this.#schedules = new ScheduleVerbs(runtime, directory);
   }
 
   async handle(verb: string, fields: unknown, caller: Caller = {}): Promise<object> {
@@ -204,6 +207,10 @@ export class Control {
       const { sessionKey } = (await this.find(session_key, caller)).origin.route;
       return this.#people.transcript(sessionKey, page, caller.person ? forEndUser : (message) => [message]);
     },
+
+    schedule: (request, caller) => this.#schedules.add(request, caller),
+    schedules: (request, caller) => this.#schedules.list(request, caller),
+    unschedule: (request, caller) => this.#schedules.remove(request, caller),
 
     usage: async (query, caller) => {
       const channel = caller.channel ? this.#channelFor(query.channel, caller) : query.channel;

@@ -2,9 +2,10 @@ import { BackgroundJobs } from "#agent/tools";
 import { QUEUES } from "#infra/redis";
 import { Erasure, ErasureJob } from "#runtime/admin";
 import { listFlags, Reloadable, runService } from "#runtime/process";
+import { Scheduler } from "#runtime/schedules";
 import { CallJob, runCall } from "./run-call.ts";
 import { serveWorkspace } from "./serve-workspace.ts";
-import { openToolServices } from "./tool-services.ts";
+import { openToolServices, runScheduledCommand } from "./tool-services.ts";
 
 await runService({
   name: "tool-executor",
@@ -25,11 +26,14 @@ await runService({
       await toolServices.current.mediaCopies?.prune();
     });
     await erasures.serve(QUEUES.erasures);
+    const scheduler = new Scheduler(runtime, (command, origin, id) =>
+      toolServices.use((services) => runScheduledCommand(services, { command, origin, id }, runtime.overdue)),
+    );
     const workspace = settings.current.storageUrl ? await serveWorkspace(runtime, toolServices) : undefined;
 
     return {
       async close() {
-        await Promise.all([calls.close(), erasures.close()]);
+        await Promise.all([calls.close(), erasures.close(), scheduler.close()]);
         await workspace?.close();
         await jobs.close();
         await toolServices.close();

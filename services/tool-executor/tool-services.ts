@@ -3,7 +3,7 @@ import { type BackgroundJobs, Toolbox, type ToolContext, type ToolOutcome } from
 import { agentFault, listAgents, resolveAgent, type Settings } from "#core/config";
 import { WorkspaceFiles } from "#core/context";
 import { errorText, holderOf, toolError } from "#core/protocol";
-import type { ToolJob } from "#core/turn";
+import type { Origin, ToolJob } from "#core/turn";
 import { Lease } from "#infra/redis";
 import { Launcher, toolRoot } from "#infra/sandbox";
 import { bucketOf, MediaCopies, MediaStore } from "#infra/storage";
@@ -11,6 +11,7 @@ import { observeTool } from "#infra/telemetry";
 import { HEARTBEAT_MS, publishCatalog } from "#runtime/fleet";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
+import { Schedules } from "#runtime/schedules";
 import { refusalOverQuota, withQuotaNote } from "./quota.ts";
 
 export interface ToolServices {
@@ -38,7 +39,8 @@ export async function openToolServices(
   const onChange = (): void => void announce(true).catch(() => {});
   const [media, bucket] = [new MediaStore(settings), bucketOf(settings)];
   const lease = (name: string): Lease => new Lease(runtime.redis, name);
-  const toolbox = await Toolbox.open({ settings, launcher, media, log, jobs, lease, onChange });
+  const schedules = new Schedules(settings, runtime.redis, log);
+  const toolbox = await Toolbox.open({ settings, schedules, launcher, media, log, jobs, lease, onChange });
 
   await retryTransient(log, "publish the tool catalogue", () => announce(true));
   // Puts it back if Redis has lost it.
@@ -83,6 +85,7 @@ export async function runTool(
     holder: holderOf(origin.context),
     sessionKey,
     turnId,
+    chatSessionKey: origin.scheduled?.madeIn ?? origin.route.sessionKey,
     callId: modelCallId,
     context: origin.context,
     rootSessionKey: origin.route.sessionKey,
@@ -91,4 +94,22 @@ export async function runTool(
   });
   observed(outcome);
   return withQuotaNote(settings.config, root, job, outcome);
+}
+
+export function runScheduledCommand(
+  { settings: { config }, toolbox }: ToolServices,
+  { command, origin, id }: { command: string; origin: Origin; id: string },
+  signal: AbortSignal,
+): Promise<ToolOutcome> {
+  const agent = resolveAgent(config, origin.route.agentId);
+  return toolbox.runScheduled(command, {
+    agent,
+    root: toolRoot(config, agent, origin),
+    sessionKey: origin.route.sessionKey,
+    turnId: "",
+    callId: id,
+    context: origin.context,
+    signal,
+    spawnSubTurn: async () => toolError("a command starts no SubTurn"),
+  });
 }

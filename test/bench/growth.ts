@@ -5,6 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { sha256 } from "#core/protocol";
 import { startSeaweed } from "../support/seaweed.ts";
 import { type Model, measure, median, printTable, spread, warmUp } from "./harness.ts";
+import { schedules } from "./schedules.ts";
 import { startKrill } from "./systems.ts";
 import { cpuMs, memoryMb } from "./usage.ts";
 
@@ -189,6 +190,8 @@ export const GROWTH: Record<string, (model: Model, options: { rounds: number }) 
       await each([1, 4, 16], (shards) => startKrill(model.url(), { krill: { shards } })),
     );
   },
+
+  schedules,
 
   async idle(model, { rounds }) {
     const SECONDS = 20;

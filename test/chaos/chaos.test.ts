@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished } from "vitest";
 import { runChaos } from "./chaos.ts";
-import { checkChat, checkLeftovers, Evidence, type Sight } from "./checker.ts";
+import { checkChat, checkLeftovers, checkSchedules, Evidence, type Sight } from "./checker.ts";
 import { buildMutant } from "./mutants.ts";
 
 describe("under chaos", { timeout: 180_000 }, () => {
@@ -28,6 +28,7 @@ describe("under chaos", { timeout: 180_000 }, () => {
       overlap: 0.5,
       faultsAtOnce: 2,
       large: true,
+      schedules: true,
       services,
     });
 
@@ -37,6 +38,7 @@ describe("under chaos", { timeout: 180_000 }, () => {
       "steeredTurns",
       "subTurnEffects",
       "approvals",
+      "scheduledRuns",
       "largeMessages",
       "summarisedRequests",
       "refusals",
@@ -119,6 +121,14 @@ describe("the checker", () => {
     ["an unknown outcome whose executor was away", unknown(5, 30)],
   ])("accepts %s", (_, change) => {
     expect(judge(change)).toEqual([]);
+  });
+
+  it("tells a missed job from a doubled one", () => {
+    const judged = (...firings: string[]) => kindsIn(checkSchedules({ once: ["a"], stalled: [], firings }, 10));
+    expect(judged("cron-a-1", "cron-b-1", "cron-b-11")).toEqual([]);
+    expect(judged("cron-b-1")).toEqual(["missedJobs"]);
+    expect(judged("cron-a-1", "cron-a-1")).toEqual(["doubledJobs"]);
+    expect(judged("cron-a-1", "cron-b-1", "cron-b-10")).toEqual(["doubledJobs"]);
   });
 
   it("tells a stuck session from a leaked key", () => {

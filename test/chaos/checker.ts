@@ -154,6 +154,20 @@ export function checkLeftovers(leftovers: Leftover[]) {
   };
 }
 
-export type ViolationKind = keyof ReturnType<typeof checkChat> | keyof ReturnType<typeof checkLeftovers>;
+/** A firing is the message id of a job's answer: `cron-<job>-<due time>`. */
+export function checkSchedules(jobs: { once: string[]; stalled: string[]; firings: string[] }, periodMs: number) {
+  const runs = jobs.firings.map((id) => ({ id, job: id.split("-")[1], dueAt: Number(id.split("-")[2]) }));
+  const follows = (run: (typeof runs)[number], index: number) =>
+    runs.slice(0, index).some(({ job, dueAt }) => job === run.job && run.dueAt < dueAt + periodMs);
+  return {
+    missedJobs: [...jobs.once.filter((id) => !runs.some(({ job }) => job === id)), ...jobs.stalled],
+    doubledJobs: runs.filter(follows).map(({ id }) => id),
+  };
+}
+
+export type ViolationKind =
+  | keyof ReturnType<typeof checkSchedules>
+  | keyof ReturnType<typeof checkChat>
+  | keyof ReturnType<typeof checkLeftovers>;
 /** Only the kinds that have cases, so that a clean run is `{}`. */
 export type Violations = Partial<Record<ViolationKind, string[]>>;

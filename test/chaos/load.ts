@@ -4,6 +4,7 @@ import type { Sent } from "./checker.ts";
 import { LARGE_PLANS, PLANS } from "./model.ts";
 import { type Dice, dice } from "./random.ts";
 import type { RunRecord } from "./record.ts";
+import { SCHEDULES_CHANNEL, ScheduleLoad } from "./schedules.ts";
 
 const MESSAGES_PER_CHAT = 12;
 const REQUEST_MS = 1500;
@@ -29,6 +30,7 @@ export class Load {
   /** No more than this many messages are sent, which keeps the load in step with the faults. */
   allowance = 0;
   readonly answered = new Set<string>();
+  readonly schedules: ScheduleLoad;
   #claimed = 0;
   #chats = 0;
   #read = 0;
@@ -41,7 +43,9 @@ export class Load {
     readonly stack: Stack,
     readonly record: RunRecord,
     readonly options: LoadOptions,
-  ) {}
+  ) {
+    this.schedules = new ScheduleLoad(stack);
+  }
 
   /** Resolves when every message is answered or given up on. */
   async run() {
@@ -87,7 +91,7 @@ export class Load {
 
   async stop() {
     this.#stopped = true;
-    await this.#reading;
+    await Promise.all([this.#reading, this.schedules.stop()]);
   }
 
   async #person() {
@@ -148,6 +152,8 @@ export class Load {
   #take(message: any) {
     const { chat_id, final, kind, in_reply_to, content, code } = message;
     this.#read++;
+    // Jobs go on while the chats are stuck, so they are no progress.
+    if (message.channel === SCHEDULES_CHANNEL) return void this.schedules.firings.push(...in_reply_to);
     this.#progressAt = Date.now();
     if (kind === "approval") void this.#decide(message);
     if (!final) return;

@@ -43,6 +43,7 @@ const { violations, figures } = await runChaos({
   ...options,
   bin: mutated?.bin ?? build,
   large: true,
+  schedules: !build,
   faultsAtOnce: 2,
   patienceMs: 120_000,
   onFault: (kind, number, { sent }) => say(`fault ${number}/${options.faults} at message ${sent}: ${kind}`),

@@ -4,10 +4,11 @@ import { join } from "node:path";
 import { transientKeys } from "../support/redis-keys.ts";
 import { Stack, type StackOptions } from "../support/stack.ts";
 import { until } from "../support/wait.ts";
-import { checkLeftovers, type Evidence } from "./checker.ts";
+import { checkLeftovers, checkSchedules, type Evidence } from "./checker.ts";
 import { Load } from "./load.ts";
 import { planFollower, WINDOWS } from "./model.ts";
 import { RunRecord } from "./record.ts";
+import { PERIOD_MS } from "./schedules.ts";
 
 export type Fault = (stack: Stack, load: Load) => Promise<unknown>;
 
@@ -21,6 +22,8 @@ export interface TrialOptions extends Pick<StackOptions, "services" | "urls" | "
   people?: number;
   /** Adds large messages, large tool calls and chats with a small window. */
   large?: boolean;
+  /** Adds scheduled jobs. */
+  schedules?: boolean;
   /** Laid over the config's `krill` section. */
   krill?: object;
   /** How long a message may wait before it counts as lost. */
@@ -70,12 +73,14 @@ export async function runTrial(options: TrialOptions) {
   const tidying = setInterval(() => tidy(stack, options.logs), 1000);
   try {
     await options.prepare?.(stack, load);
+    if (options.schedules) await load.schedules.start();
     const began = Date.now();
     const loaded = load.run();
     const faults = await inject(stack, load, options);
     load.allowance = messages;
     await loaded;
     const seconds = (Date.now() - began) / 1000;
+    await load.schedules.settle(patienceMs);
 
     await until("Redis to empty", async () => (await transientKeys(stack.redis)).length === 0, quietMs).catch(() => {});
     const leftovers = await Promise.all(
@@ -87,6 +92,7 @@ export async function runTrial(options: TrialOptions) {
     await load.readToEnd();
     for (const chat of record.chats.keys()) record.judge(chat);
     record.report(checkLeftovers(leftovers));
+    record.report(checkSchedules(load.schedules, PERIOD_MS));
 
     // A null code is a signal, which only a fault sends.
     const crashes = stack.processes.filter(({ child }) => child.exitCode).length;
@@ -130,7 +136,7 @@ function tidy(stack: Stack, logs?: string) {
   }
 }
 
-function figuresOf({ record, sent, approvals }: Load) {
+function figuresOf({ record, sent, approvals, schedules }: Load) {
   const count = <Kind extends "sent" | "finals" | "sights" | "effects" | "unknownOutcomes">(
     kind: Kind,
     test: (item: Evidence[Kind][number]) => unknown = () => true,
@@ -147,6 +153,7 @@ function figuresOf({ record, sent, approvals }: Load) {
     effects: count("effects"),
     subTurnEffects: count("effects", ({ key }) => key.endsWith("/task")),
     approvals,
+    scheduledRuns: schedules.firings.length,
     unknownOutcomes: count("unknownOutcomes"),
     freezesByMachine: record.absences.filter(({ byMachine }) => byMachine).length,
     refusals,

@@ -64,7 +64,12 @@ describe.each(["public", "personal"])("under %s", (audience) => {
   });
 
   it("a stranger is refused by every route and every verb", async () => {
+    const timing = { every_sec: 3600 };
+    const { job_id } = (await ada.http("/api/control/schedule", { chat_id: 1, content: SECRET, ...timing })).body;
+    expect((await ada.http("/api/control/schedules", {})).body.jobs).toMatchObject([{ job_id, sender_id: ada.id }]);
+    expect((await eve.http("/api/control/schedules", { chat_id: 1 })).body.jobs).toEqual([]);
     const everything = {
+      ...{ job_id, ...timing },
       ...{ session_key: key, channel: "web", sender_id: ada.id, chat_id: "1", ref, content: "Hello" },
       ...{ approval_id: "a", approved: true, within_ms: 60_000, model: "krill" },
       messages: [{ role: "user", content: "Hello" }],

@@ -3,7 +3,7 @@ import type { RedisClient } from "#infra/redis";
 
 /** Keys whose number does not grow with use. */
 const FIXED = [
-  /^krill:(catalog|shards|routings|deployment|counter:\w+|lease:.*|\{fleet\}:.*|\{models\}:.*|\{usage\}:(channels|totals:.*|spent:.*))$/,
+  /^krill:(catalog|shards|routings|deployment|counter:\w+|lease:.*|\{fleet\}:.*|\{models\}:.*|\{schedules\}:.*|\{usage\}:(channels|totals:.*|spent:.*))$/,
   /^krill:q:\{[\w-]+\}:[\w-]+:(id|meta|events|marker|stalled-check)$/,
 ];
 

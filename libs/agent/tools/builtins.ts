@@ -3,6 +3,7 @@ import type { Lease } from "#infra/redis";
 import type { Launcher } from "#infra/sandbox";
 import type { MediaStore } from "#infra/storage";
 import type { Logger } from "#infra/telemetry";
+import { cronTool, type ScheduledJobs } from "./cron.ts";
 import { toolFrom } from "./declared.ts";
 import { execTool } from "./exec/exec.ts";
 import type { BackgroundJobs } from "./exec/jobs.ts";
@@ -25,6 +26,7 @@ export interface ToolDependencies {
   secrets: SecretFilter;
   /** Only an executor has them. */
   jobs?: BackgroundJobs;
+  schedules?: ScheduledJobs;
   lease?: (name: string) => Lease;
 }
 
@@ -41,6 +43,7 @@ export function builtinTools(dependencies: ToolDependencies): Tool[] {
     ...writeTools(policy),
     ...mediaTools(policy, media),
     ...(dependencies.launcher.runsCommands ? [execTool(dependencies)] : []),
+    cronTool(config, dependencies.schedules),
     webFetchTool(web, secrets),
   ]
     .filter(({ name }) => Object(switches[name]).enabled)

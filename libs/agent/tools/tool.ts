@@ -46,6 +46,8 @@ export interface ToolContext {
   sessionKey: string;
   /** In a SubTurn, the session of the chat that it works for. */
   rootSessionKey?: string;
+  /** The chat's own session, where `sessionKey` is a SubTurn's or a scheduled job's. */
+  chatSessionKey?: string;
   turnId: string;
   callId: string;
   /** Where the message that started the turn came from. */

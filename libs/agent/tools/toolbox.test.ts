@@ -20,7 +20,7 @@ describe("the catalogue", () => {
     const { toolbox, run } = await testToolbox({ tools: { exec: { enabled: false } } });
     const catalog = toolbox.catalog();
     expect(catalog.map(({ name }) => name).join(" ")).toBe(
-      "append_file edit_file list_dir load_image read_file send_file web_fetch write_file",
+      "append_file cron edit_file list_dir load_image read_file send_file web_fetch write_file",
     );
     expect(ToolSpec.array().parse(JSON.parse(JSON.stringify(catalog)))).toEqual(catalog);
     expect(await run("exec", {})).toEqual({ for_llm: 'tool "exec" not found', is_error: true });

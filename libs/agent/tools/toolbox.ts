@@ -1,7 +1,8 @@
 import { cutBytes, errorText, KrillError, type ToolResult, timerMs, toolError } from "#core/protocol";
 import { checkArguments, tidy } from "./arguments.ts";
 import { builtinTools, type ToolDependencies } from "./builtins.ts";
-import { loadToolModule } from "./declared.ts";
+import { loadToolModule, toolFrom } from "./declared.ts";
+import { execTool } from "./exec/exec.ts";
 import { PathPolicy } from "./files/policy.ts";
 import type { McpHub } from "./mcp/hub.ts";
 import { SecretFilter } from "./secrets.ts";
@@ -71,6 +72,19 @@ export class Toolbox {
     const { later, ...result } = await this.#attempt(name, args, context).catch(failed);
     if (!later) return this.#presentable(result);
     return { ...this.#presentable(result), later: later.catch(failed).then((real) => this.#presentable(real)) };
+  }
+
+  /** Runs a job's command as `exec` would, with the time limit for jobs. Only an internal channel can have set it. */
+  async runScheduled(command: string, context: ToolContext): Promise<ToolResult> {
+    const { settings, media } = this.dependencies;
+    const { tools } = settings.config;
+    if (!tools.exec.enabled || !this.dependencies.launcher.runsCommands) {
+      return toolError("The scheduled command did not run, since exec is switched off or lacks its sandbox.");
+    }
+    const exec = { ...tools.exec, allow_remote: true, timeout_seconds: tools.cron.exec_timeout_minutes * 60 };
+    const config = { ...settings.config, tools: { ...tools, exec } };
+    const tool = toolFrom(execTool({ ...this.dependencies, settings: { ...settings, config } }), media);
+    return this.#presentable(await runInTime(tool, { command }, context).catch(failed));
   }
 
   async close(): Promise<void> {

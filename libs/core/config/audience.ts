@@ -4,7 +4,12 @@ import { getPath, type Tree } from "./tree.ts";
 
 /** The defaults that `public` changes. A value that the operator has set stays. */
 const PUBLIC_DEFAULTS = { workspace_scope: "person", exec_network: false } as const;
-const PUBLIC_LIMITS = { messages_per_sender_per_minute: 60, disk_mb_per_person: 100 };
+const PUBLIC_LIMITS = {
+  messages_per_sender_per_minute: 60,
+  disk_mb_per_person: 100,
+  schedules_per_person: 20,
+  schedule_pause_sec: 60,
+};
 
 export function isPublic({ krill }: Config): boolean {
   return krill.audience === "public";

@@ -65,6 +65,8 @@ export const KrillSection = z.object({
       backlog: z.int().min(1).default(100_000).describe("Sessions that may wait for a worker before input is refused."),
       messages_per_sender_per_minute: optionalLimit("Messages from one sender in one channel. Under `public`: 60."),
       disk_mb_per_person: optionalLimit("Size of a private folder, and of a day's uploads. Under `public`: 100."),
+      schedules_per_person: optionalLimit("Scheduled jobs of one sender. Under `public`: 20."),
+      schedule_pause_sec: optionalLimit("The least time between two runs of a job. Under `public`: 60."),
       usd_per_sender_per_day: dollarLimit("What one sender's model calls may cost in a UTC day."),
       usd_per_account_per_day: dollarLimit("The same for one `account` of a channel."),
       model_calls_per_message: z

@@ -123,7 +123,16 @@ export const ConfigFile = z.object({
     .prefault({}),
   krill: KrillSection.prefault({}),
   channel_list: ignored.describe("The chat platforms that `krill bridge` serves. See docs/bridges.md."),
-  heartbeat: ignored,
+  heartbeat: z
+    .looseObject({
+      enabled: flag(true, "Do the tasks in HEARTBEAT.md at intervals."),
+      interval: z
+        .number()
+        .overwrite((minutes) => (minutes > 0 ? Math.max(minutes, 5) : 30))
+        .default(30)
+        .describe("Minutes between beats, at least 5."),
+    })
+    .prefault({}),
   devices: ignored,
   evolution: ignored,
   events: ignored,

@@ -143,7 +143,12 @@ export const ToolsSection = z.object({
       interval_minutes: amount(5, "Time between sweeps."),
     })
     .prefault({}),
-  cron: On.loose().prefault({}),
+  cron: On.extend({
+    exec_timeout_minutes: amount(5, "Time limit of a scheduled command. 0: none.", 0),
+    allow_command: flag(true, "False makes the model confirm each command that it schedules."),
+  })
+    .loose()
+    .prefault({}),
   find_skills: On.prefault({}),
   install_skill: On.prefault({}),
   reaction: On.prefault({}),

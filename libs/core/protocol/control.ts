@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { ChatMessage, optional } from "./chat.ts";
 import { ChatAddress, Id } from "./inbound.ts";
+import { SCHEDULE_VERBS } from "./schedules.ts";
 import { CHANNEL_PATTERN } from "./subjects.ts";
 import { USAGE_DAYS, USAGE_DIMENSIONS, UsageRow } from "./usage.ts";
 
@@ -164,6 +165,7 @@ export const CONTROL_VERBS = {
       done: z.boolean().describe("False if the erasure is still under way. It goes on, and asking again waits for it."),
     }),
   },
+  ...SCHEDULE_VERBS,
 };
 
 export type ControlVerb = keyof typeof CONTROL_VERBS;

@@ -89,7 +89,7 @@ function approvalTimer({ actor }: Session, id: string, at: number): Effect {
 export function announceStart(session: Session, { tool, arguments: args }: Invocation): void {
   emit(session, "agent.tool.exec_start", { Tool: tool, Arguments: args });
   const feedback = session.config.agents.defaults.tool_feedback;
-  if (!feedback.enabled || session.isSubTurn) return;
+  if (!feedback.enabled || session.isSubTurn || session.origin.scheduled?.silent) return;
 
   const json = JSON.stringify(args);
   const shown = cutCodePoints(session.env.redact(json), feedback.max_args_length);

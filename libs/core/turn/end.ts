@@ -19,6 +19,7 @@ export type TurnOutcome =
 export const ABORTED: TurnFailure = { code: "aborted", message: "The turn was stopped. Send a new message to go on." };
 
 export function keepsHistory(session: Session): boolean {
+  if (session.state.origin?.scheduled && !session.isSubTurn) return false;
   return session.config.agents.defaults.turn_profile.history.mode !== "off";
 }
 
@@ -84,9 +85,16 @@ function leaveOut(session: Session, part: true | "unanswered"): void {
 
 function answer(session: Session, outcome: TurnOutcome): void {
   const { turn } = session;
+  const { scheduled } = session.origin;
+  const [id] = turn.answers;
+  if (scheduled && id) {
+    const error = outcome.status === "completed" ? undefined : outcome.message;
+    session.state.lastScheduled = { id, atMs: session.env.now(), error };
+  }
+  if (scheduled?.silent) return;
   if (outcome.status !== "completed")
     return replyError(session, turnAddressee(session), outcome.code, outcome.message, turn.usage);
-  const alreadySaid = turn.said.length > 0 && turn.said.includes(sha256(outcome.content.trim()));
+  const alreadySaid = turn.said.length > 0 && (scheduled || turn.said.includes(sha256(outcome.content.trim())));
   reply(session, turnAddressee(session), alreadySaid ? "" : outcome.content, {
     usage: turn.usage,
     model: turn.model,

@@ -14,6 +14,8 @@ export const Origin = z.object({
   followUps: z.number().optional(),
   /** The session's `workId` when the work began. */
   workId: z.string().optional(),
+  /** A job's turn, which has no history. It works in the folder of the session `madeIn`. A `silent` one sends no answer. */
+  scheduled: z.object({ madeIn: z.string().optional(), silent: z.boolean().optional() }).optional(),
 });
 export type Origin = z.infer<typeof Origin>;
 

@@ -162,6 +162,8 @@ export const SessionState = z.object({
   preferences: Preferences,
   turn: Turn.optional(),
   budget: Budget.optional(),
+  /** How a job's latest turn ended, for the scheduler to read. */
+  lastScheduled: z.object({ id: z.string(), atMs: z.number(), error: z.string().optional() }).optional(),
   /** No summary is tried before `until`, because the last ones failed. */
   summaryPause: z.object({ failures: z.number(), until: z.number() }).optional(),
   /** Queued messages up to this one run without a further message or `continue`. */

@@ -10,10 +10,14 @@ import { accountOf, holderOf, isDirect, type Route, type Speaker, sessionToken, 
 /** What an empty file or a folder counts as, so that a million of them are not free. */
 const ENTRY_BYTES = 4096;
 
-export function toolRoot(config: Config, agent: Agent, { context, route }: { context: Speaker; route: Route }): string {
+export function toolRoot(
+  config: Config,
+  agent: Agent,
+  { context, route, scheduled }: { context: Speaker; route: Route; scheduled?: { madeIn?: string } },
+): string {
   const scope = config.krill.workspace_scope;
   if (scope === "agent") return agent.workspace;
-  if (scope === "session" || !isDirect(context)) return sessionFolder(agent, route.sessionKey);
+  if (scope === "session" || !isDirect(context)) return sessionFolder(agent, scheduled?.madeIn ?? route.sessionKey);
   return join(agent.workspace, "scoped", `person-${holderOf(context)}-${sha256(accountOf(context)).slice(0, 16)}`);
 }
 

@@ -1,14 +1,25 @@
 // Erases a person or a session. Every step can be repeated, and the job stays until the last has run.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { z } from "zod";
 import { listAgents } from "#core/config";
-import { errorCode, holderOf, InboundContext, isDirect, personToken, senderId, sessionToken } from "#core/protocol";
+import {
+  errorCode,
+  holderOf,
+  InboundContext,
+  isDirect,
+  type Job,
+  personToken,
+  senderId,
+  sessionToken,
+} from "#core/protocol";
 import { isActive, parseMailbox, parseState, ToolJob } from "#core/turn";
 import { type HeldJob, QUEUES } from "#infra/redis";
 import { personFolders, removeFolder, sessionFolder } from "#infra/sandbox";
 import { MediaStore, openRecords } from "#infra/storage";
 import { PersonIndex } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
+import { LastChat, Schedules } from "#runtime/schedules";
 import { eraseFromStreams, inboundWaits } from "./erase-streams.ts";
 import { SessionChanges } from "./session-changes.ts";
 import { lastSeen } from "./session-origins.ts";
@@ -42,6 +53,7 @@ export type ErasureRuntime = Pick<
 export class Erasure {
   readonly #sessions: Sessions;
   readonly #index: PersonIndex;
+  readonly #schedules: Schedules;
   readonly #channel: string;
   readonly #sender?: string;
   readonly #person?: string;
@@ -54,6 +66,7 @@ export class Erasure {
   ) {
     const { target } = job.data;
     this.#sessions = new Sessions(runtime.settings.current, runtime.log, runtime.redis);
+    this.#schedules = new Schedules(runtime.settings.current, runtime.redis, runtime.log);
     this.#index = new PersonIndex(openRecords(runtime.settings.current));
     this.#channel = "session" in target ? target.session.context.channel : target.channel;
     this.#sender = "session" in target ? undefined : target.sender_id;
@@ -66,12 +79,14 @@ export class Erasure {
     const found = await this.#find();
     await this.job.update({ ...this.job.data, sessions: found });
     const keys = found.map(({ key }) => key);
+    await this.#unschedule();
 
     // A message that arrives meanwhile makes its session busy again, and is then stopped and erased too.
     const changes = new SessionChanges(this.#sessions);
     let left = keys;
     await this.#until(async () => {
       await this.#stop(left);
+      await this.#unschedule(); // A turn may have added one before it stopped.
       await this.#removeFiles(left);
       const gone = await Promise.all(left.map((key) => changes.delete(key).then(() => true, isAlreadyGone)));
       left = left.filter((_, position) => !gone[position]);
@@ -89,13 +104,15 @@ export class Erasure {
       mentions: (text) => sender !== undefined && text.includes(JSON.stringify(sender)),
     });
     for (const { key, context } of found) await this.#index.remove(holderOf(context), key);
+    await new LastChat(this.runtime.redis).forget(found.map(({ context }) => context));
     log.info({ channel: this.#channel, sessions: keys.length }, "erased");
   }
 
   async #find(): Promise<Found[]> {
     const { target, sessions } = this.job.data;
-    if ("session" in target) return [target.session];
     const found = new Map(sessions.map((session) => [session.key, session]));
+    for await (const { sessionKey: key, context } of this.#jobs()) found.set(key, Found.parse({ key, context }));
+    if ("session" in target) return [...found.set(target.session.key, target.session).values()];
     // The index lacks sessions that were copied in from elsewhere, so the archive itself is searched.
     const candidates = lastSeen(this.#sessions, ({ scope }) =>
       scope?.values.person ? scope.values.person === this.#person : !scope || scope.channel === this.#channel,
@@ -109,6 +126,18 @@ export class Erasure {
       if (!found.has(key) && !(await this.#sessions.read(key))) found.set(key, { key, context });
     }
     return [...found.values()];
+  }
+
+  /** The person's scheduled jobs, those in groups too, or the jobs that were made or run in the session. */
+  async *#jobs(): AsyncGenerator<Job> {
+    const { target } = this.job.data;
+    for await (const job of this.#schedules.list(this.#person ? { person: this.#person } : {})) {
+      if (!("session" in target) || [job.madeIn, job.sessionKey].includes(target.session.key)) yield job;
+    }
+  }
+
+  async #unschedule(): Promise<void> {
+    for await (const { id } of this.#jobs()) await this.#schedules.remove(id);
   }
 
   /** Resolves when the sessions, their SubTurns and their tools are at rest. */

@@ -41,7 +41,9 @@ export async function loadSession(activation: ActivationWith<"archives" | "log" 
       for (const item of session.mailbox) session.take(item);
       return;
     }
-    await services.personIndex.add(origin, session.env.now()).catch((error: unknown) => {
+    // A job's session is none of the person's chats.
+    const indexed = origin.scheduled ? undefined : services.personIndex.add(origin, session.env.now());
+    await indexed?.catch((error: unknown) => {
       if (isBucketFailure(error)) throw error;
       services.log.warn({ cause: errorText(error) }, "a session could not be entered among its person's");
     });

@@ -12,6 +12,7 @@ export const CAPABILITIES: Capability[] = [
   "feature:identity",
   "feature:public",
   "feature:caps",
+  "feature:schedules",
 ];
 
 const FIRST_KINDS = `message command continue interrupt abort steering_mode tool_result late_result approval summary spawn

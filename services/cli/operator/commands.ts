@@ -19,6 +19,7 @@ export function addOperatorCommands(program: Command): void {
   addSessions(program.command("sessions").description("list, show, import, export, compact and delete sessions"));
   addStorage(program.command("storage").description("move sessions and media between the home and a bucket"));
   addDead(program.command("dead").description("list and replay the input that was refused"));
+  addCron(program.command("cron").description("list, add, remove, enable and disable scheduled jobs"));
   addMcp(program.command("mcp").description("log in to remote MCP servers"));
   program
     .command("usage")
@@ -53,6 +54,37 @@ function listByDefault(group: Command): void {
   const args = process.argv.slice(2);
   const flagsOnly = args.slice(1, 2).every((arg) => arg.startsWith("-") && !/^(-h|--help)$/.test(arg));
   if (args[0] === group.name() && flagsOnly) process.argv.splice(3, 0, "list");
+}
+
+function addCron(group: Command): void {
+  const load = (): Promise<typeof import("./cron.ts")> => import("./cron.ts");
+  listByDefault(group);
+  group
+    .command("list")
+    .description("list jobs, disabled ones too")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await load()).list(options));
+  group
+    .command("add")
+    .description("have the agent get a message at set times")
+    .requiredOption("-m, --message <text>", "what the agent is asked")
+    .option("-n, --name <name>", "default: the start of the message")
+    .option("-e, --every <seconds>", "the pause between runs", wholeNumber)
+    .option("-c, --cron <expression>", 'such as "0 9 * * 1-5"')
+    .option("--tz <zone>", "the zone of --cron; default: this machine's")
+    .option("--at <time>", "once, at an RFC 3339 time")
+    .option("--channel <name>", "the channel that gets the answer", "cli")
+    .option("--to <chat>", "the chat that gets the answer", "direct")
+    .option("--sender <id>", "whose rights and caps it has")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await load()).add(options));
+  for (const action of ["remove", "enable", "disable"] as const) {
+    group
+      .command(action)
+      .description(`${action} a job`)
+      .argument("<id>", "from the list")
+      .action(async (id) => (await load()).change(action, id));
+  }
 }
 
 function addMcp(group: Command): void {

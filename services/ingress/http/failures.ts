@@ -21,6 +21,7 @@ const CODES_BY_STATUS: Record<number, string[]> = {
     "model_not_found",
     "media_not_found",
     "unknown_session",
+    "unknown_job",
     "unknown_approval",
     "unknown_dead_letter",
     "unknown_request",

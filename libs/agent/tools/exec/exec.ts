@@ -3,7 +3,7 @@ import { homedir } from "node:os";
 import { resolve } from "node:path";
 import { z } from "zod";
 import { compilePattern } from "#core/config";
-import { KrillError, type ToolResult, toolError } from "#core/protocol";
+import { INTERNAL_CHANNELS, KrillError, type ToolResult, toolError } from "#core/protocol";
 import { type ChildSpec, locateShared, type RunResult, resolveLinks } from "#infra/sandbox";
 import { defineTool, type RunContext, type ToolDeclaration } from "../api.ts";
 import type { ToolDependencies } from "../builtins.ts";
@@ -14,7 +14,6 @@ import { CAPTURED_BYTES, excerptOf } from "./output.ts";
 import { shellCommand, terminalCommand } from "./shell-command.ts";
 
 const MAX_OUTPUT_BYTES = 10_000;
-const INTERNAL_CHANNELS = ["cli", "system", "subagent"];
 /** A command that ends in a shell with no script, to which what is written is a command too. */
 const OPEN_SHELL = /(^|[\s/;&|])(ba|z|da|k|a|c|tc|fi)?sh(\s+-\S+|\s+\d?>\S+)*\s*$/;
 
