@@ -12,7 +12,10 @@ const HOSTILE = '<script>alert(1)</script><img src=x onerror="alert(2)">';
 const echo = (request) => says(`echo ${lastText(request)}`);
 const stack = sharedStack({
   env: { KRILL_API_TOKEN: TOKEN },
-  config: { krill: { approval: { tools: ["write_file"] } } },
+  config: (stack) => ({
+    model_list: [{ ...stack.modelEntry("scripted"), price: { input: 1, output: 10 } }],
+    krill: { approval: { tools: ["write_file"] } },
+  }),
 });
 const it = browserTests();
 
@@ -190,5 +193,36 @@ describe("the console", () => {
 
     await page.keyboard.press("Alt+5");
     await page.getByText("1 tool-executor").waitFor();
+  });
+
+  it("shows a long conversation a page at a time, each message once", async (open) => {
+    const calls = Array.from({ length: 15 }, (_, id) => ({
+      id: `c${id}`,
+      type: "function",
+      function: { name: "no_such_tool", arguments: JSON.stringify({ id }) },
+    }));
+    const questions = Array.from({ length: 6 }, (_, number) => `Question ${number}`);
+    const chat = stack.chat(questions.flatMap((text) => [says("", { tool_calls: calls }), says(`${text}: done`)]));
+    for (const text of questions) await chat.ask(text);
+    const page = await unlock(open, `sessions/${await chat.key()}`);
+    const bubbles = () => page.getByRole("log").locator(".bubble").allTextContents();
+    const all = questions.flatMap((text) => [text, `${text}: done`]);
+
+    await expect.poll(bubbles).toEqual(all.slice(1));
+    await page.getByRole("button", { name: "Show earlier messages" }).click();
+    await expect.poll(bubbles).toEqual(all);
+    expect(await page.getByRole("button", { name: "Show earlier messages" }).count()).toBe(0);
+  });
+
+  it("shows what a person's calls cost", async (open) => {
+    const usage = { prompt_tokens: 1_000_000, completion_tokens: 50_000, total_tokens: 1_050_000 };
+    await stack.chat([says("Done.", { usage })]).ask("Go.", { sender_id: HOSTILE, account: "Acme" });
+    const page = await unlock(open, "usage");
+    const cells = (name: string) => page.getByRole("row").filter({ hasText: name }).getByRole("cell").allTextContents();
+
+    await expect.poll(() => cells(HOSTILE)).toEqual([`test: ${HOSTILE}`, "1", "1,050,000", "$1.50"]);
+    await page.getByRole("link", { name: "7 days" }).click();
+    await page.locator(".primary", { hasText: "7 days" }).waitFor();
+    await expect.poll(() => cells("Acme")).toEqual(["test: Acme", "1", "1,050,000", "$1.50"]);
   });
 });
