@@ -13,6 +13,7 @@ const sh = (command) => ({ command });
 describe("two people", () => {
   const stack = sharedStack({
     model: puppet,
+    env: { DATABASE_URL: "postgres://shop:hunter2@db/shop", TZ: "UTC" },
     config: {
       tools: { message: { media_enabled: true }, exec: { enable_deny_patterns: false } },
       krill: {
@@ -128,6 +129,12 @@ describe("two people", () => {
     await eve.tool("exec", sh("sh link.sh"));
     expect(await eve.tool("read_file", { path: "stolen" })).toContain("access denied");
     expect(await eve.context()).not.toContain(SECRET);
+  });
+
+  itSandboxed("a command sees none of the operator's variables", async () => {
+    const seen = await eve.tool("exec", sh("env"));
+    expect(seen).toContain("TZ=UTC");
+    expect(seen).not.toContain("hunter2");
   });
 
   it("message reaches only its own chat, from a SubTurn too", async () => {

@@ -20,6 +20,16 @@ export function withoutSecrets(env: Env, secrets: readonly string[]): Record<str
   return kept;
 }
 
+const HARMLESS =
+  /^(PATH|TZ|TERM|LANG|LANGUAGE|LC_\w+|SSL_CERT_(FILE|DIR)|\w+_CA_(BUNDLE|CERTS)|(HTTPS?|ALL|NO)_PROXY)$/i;
+
+/** Krill cannot know which other variables are secret, so a stranger's command gets only these, and no proxy's login. */
+export function forStrangers(env: Record<string, string>): Record<string, string> {
+  const isHarmless = ([name, value]: [string, string]): boolean =>
+    HARMLESS.test(name) && !(/_PROXY$/i.test(name) && value.includes("@"));
+  return Object.fromEntries(Object.entries(env).filter(isHarmless));
+}
+
 /** The variables that send an isolated child's own files to folders under `base`. Each value is a folder to create. */
 export function userDirectories(base: string, platform: NodeJS.Platform): Record<string, string> {
   if (platform === "win32") {

@@ -5,7 +5,7 @@ import { Capture, type Captured } from "./capture.ts";
 import { bwrapMissing, bwrapRefused, checkSettings, layoutWarnings } from "./checks.ts";
 import { type Child, type Exit, failedChild, startChild, startFailure } from "./child.ts";
 import { startWithinQuota } from "./disk-quota.ts";
-import { withoutSecrets } from "./environment.ts";
+import { forStrangers, withoutSecrets } from "./environment.ts";
 import { realHost } from "./host.ts";
 import { folderQuota } from "./private-folders.ts";
 import { Sandbox } from "./sandbox.ts";
@@ -74,7 +74,8 @@ export class Launcher {
   /** Never throws: a child that cannot start has an `error` in its exit. */
   spawn(spec: ChildSpec): Child {
     const { config } = this.settings;
-    const plain = { argv: spec.argv, cwd: spec.cwd || undefined, env: { ...this.inherited, ...spec.env } };
+    const inherited = spec.kind === "exec" && isPublic(config) ? forStrangers(this.inherited) : this.inherited;
+    const plain = { argv: spec.argv, cwd: spec.cwd || undefined, env: { ...inherited, ...spec.env } };
     try {
       if (spec.kind === "exec" && !this.runsCommands) throw bwrapMissing();
       const sandbox = config.isolation.enabled || spec.kind === "exec" ? this.#sandbox : undefined;
