@@ -32,6 +32,8 @@ it("leaves none of a person's words, stops their turns, and spares everybody els
   );
   const [ada, twin] = [new Person(stack, "aB3x"), new Person(stack, "Ab3X")];
   await Promise.all([live(ada, WORDS), live(twin, KEPT)]);
+  const { ref } = (await twin.http("/api/channels/web/media", "a shared file")).body;
+  await ada.ask(`What is ${ref}?`);
   const running = ada.send(JSON.stringify(["subagent", { task: `Wait, ${WORDS}` }]), { chat_id: "third" });
   await held.reached;
   const kinds = async (words) =>
@@ -49,12 +51,14 @@ it("leaves none of a person's words, stops their turns, and spares everybody els
   expect(await ada.final(running)).toMatchObject({ code: "aborted" });
   expect(await placesWith(stack, WORDS)).toEqual([]);
   expect(await kinds(KEPT)).toEqual(everywhere);
+  expect((await twin.http(`/api/media/${ref.slice(8)}`)).text).toBe("a shared file");
 
   expect((await stack.control("sessions.web", { sender_id: ada.id })).sessions).toEqual([]);
   expect((await stack.control("usage.web", { sender_id: ada.id })).total.calls).toBeGreaterThan(0);
   expect(await ada.context()).not.toContain(WORDS);
   expect(await twin.context()).toContain(KEPT);
-  expect((await stack.run(["erase", "web", twin.id])).stdout).toBe("Erased Ab3X in web.\n");
+  expect((await stack.run(["erase", "web", "ab3x"])).stderr).toContain("No chat of theirs was found");
+  expect(await stack.run(["erase", "web", twin.id])).toMatchObject({ stdout: "Erased Ab3X in web.\n", stderr: "" });
   expect(await placesWith(stack, KEPT)).toEqual([]);
 });
 

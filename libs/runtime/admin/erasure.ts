@@ -87,7 +87,7 @@ export class Erasure {
     await this.#until(async () => {
       await this.#stop(left);
       await this.#unschedule(); // A turn may have added one before it stopped.
-      await this.#removeFiles(left);
+      await this.#removeFiles(found.filter(({ key }) => left.includes(key)));
       const gone = await Promise.all(left.map((key) => changes.delete(key).then(() => true, isAlreadyGone)));
       left = left.filter((_, position) => !gone[position]);
       return left.length === 0;
@@ -170,17 +170,24 @@ export class Erasure {
     });
   }
 
-  async #removeFiles(keys: string[]): Promise<void> {
+  async #removeFiles(sessions: Found[]): Promise<void> {
     const settings = this.runtime.settings.current;
     const media = new MediaStore(settings);
-    for (const key of keys) {
-      const text = JSON.stringify((await readTranscript(this.#sessions, key)).messages);
-      for (const [, id] of text.matchAll(/media(?::\/)?\/([0-9a-f]{32})/g)) await media.delete(`media://${id}`);
+    for (const { key, context } of sessions) {
+      const { messages } = await readTranscript(this.#sessions, key);
+      const attached = new Set(messages.flatMap((message) => message.media ?? []));
+      for (const [, id] of JSON.stringify(messages).matchAll(/media(?::\/)?\/([0-9a-f]{32})/g)) {
+        const ref = `media://${id}`;
+        const holder = (await media.info(ref))?.holder;
+        // Anybody can write the name of another's file into their own chat.
+        if (!holder || holder === holderOf(context) || attached.has(ref)) await media.delete(ref);
+      }
     }
     if (this.#person) await media.deleteAllOf(this.#person);
     for (const agent of listAgents(settings.config)) {
       const own = this.#person ? await personFolders(agent, this.#person) : [];
-      for (const folder of [...own, ...keys.map((key) => sessionFolder(agent, key))]) await removeFolder(folder);
+      for (const folder of [...own, ...sessions.map(({ key }) => sessionFolder(agent, key))])
+        await removeFolder(folder);
     }
   }
 

@@ -75,7 +75,10 @@ export async function erase(channel: string, sender_id: string): Promise<void> {
   if (error) throw new KrillError("invalid_flag", `The channel is "${channel}". Give one token of a-z, 0-9, _ and -.`);
   await adoptRunningBrokers();
   const client = await connect({ channel: data, operator: true });
+  // Only for the warning below, so its failure must not hold the erasure up.
+  const chats = await client.sessions(sender_id, { limit: 1 }).catch(() => undefined);
   const { done } = await client.erase({ sender_id }).finally(() => client.close());
+  if (chats?.length === 0) say("No chat of theirs was found. Check the channel and the id, whose letter case counts.");
   if (done) return console.log(`Erased ${oneLine(sender_id, 80)} in ${data}.`);
   say("The erasure is still under way, and will finish. It needs a turn-worker and a tool-executor to be running.");
   process.exitCode = 1;
