@@ -32,7 +32,12 @@ async function usageTables(days: number): Promise<HTMLElement[]> {
       [title, "Calls", "Tokens", "Cost"],
       (title === "Day" ? days.toReversed() : rows)
         .slice(0, SHOWN_ROWS)
-        .map((row) => [by.map((field) => row[field]).join(": "), count(row.calls), count(row.total_tokens), cost(row)]),
+        .map((row) => [
+          h("span.wrap", {}, by.map((field) => row[field]).join(": ")),
+          count(row.calls),
+          count(row.total_tokens),
+          cost(row),
+        ]),
     ),
   );
   const summary = `${cost(total)} for ${count(total.total_tokens)} tokens in ${count(total.calls)} calls`;

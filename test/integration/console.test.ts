@@ -221,6 +221,8 @@ describe("the console", () => {
     const cells = (name: string) => page.getByRole("row").filter({ hasText: name }).getByRole("cell").allTextContents();
 
     await expect.poll(() => cells(HOSTILE)).toEqual([`test: ${HOSTILE}`, "1", "1,050,000", "$1.50"]);
+    const overflow = (table) => table.parentElement.scrollWidth - table.parentElement.clientWidth;
+    expect(await page.getByRole("table", { name: "By person" }).evaluate(overflow)).toBe(0);
     await page.getByRole("link", { name: "7 days" }).click();
     await page.locator(".primary", { hasText: "7 days" }).waitFor();
     await expect.poll(() => cells("Acme")).toEqual(["test: Acme", "1", "1,050,000", "$1.50"]);
