@@ -20,12 +20,13 @@ import type { Runtime } from "#runtime/process";
 import { reportUsage } from "#runtime/usage";
 import { asSpeaker, authorize, type Caller, checkOwnChat, notYours, type Person, speakAs } from "./access.ts";
 import { queueFull, seenId } from "./admission.ts";
-import { forEndUser, People, type PeopleRuntime } from "./people.ts";
+import { People, type PeopleRuntime } from "./people.ts";
 import { parseFields } from "./read-json.ts";
 import { ScheduleVerbs } from "./schedule-verbs.ts";
 import type { SenderLimits } from "./sender-limits.ts";
 import { contextOf, type FoundSession, forbidden, type SessionDirectory } from "./session-directory.ts";
 import { reportSession } from "./session-report.ts";
+import { spoken } from "./spoken.ts";
 
 const MAX_MEDIA_CHUNK = 512 * 1024;
 
@@ -131,7 +132,7 @@ export class Control {
 
     session: async ({ session_key }, caller) => {
       const session = await this.find(session_key, caller, { history: true });
-      const history = caller.person ? session.history.flatMap(forEndUser) : session.history;
+      const history = caller.person ? session.history.flatMap(spoken) : session.history;
       return reportSession({ ...session, history }, this.runtime.bus.maxBytes);
     },
 
@@ -205,7 +206,7 @@ export class Control {
 
     transcript: async ({ session_key, ...page }, caller) => {
       const { sessionKey } = (await this.find(session_key, caller)).origin.route;
-      return this.#people.transcript(sessionKey, page, caller.person ? forEndUser : (message) => [message]);
+      return this.#people.transcript(sessionKey, page, caller.person ? spoken : (message) => [message]);
     },
 
     schedule: (request, caller) => this.#schedules.add(request, caller),

@@ -1,7 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import {
-  type ChatMessage,
   type ControlReply,
   type ControlRequest,
   cutCodePoints,
@@ -17,6 +16,7 @@ import { type ErasureJob, lastSeen, readTranscript, Sessions } from "#runtime/ad
 import type { Runtime } from "#runtime/process";
 import type { FoundSession, SessionDirectory } from "./session-directory.ts";
 import { newestThatFit } from "./session-report.ts";
+import { spoken } from "./spoken.ts";
 
 const TITLE_LENGTH = 80;
 const ERASURE_WAIT_MS = 25_000;
@@ -25,12 +25,6 @@ export type PeopleRuntime = Pick<
   Runtime,
   "settings" | "log" | "redis" | "bus" | "store" | "queues" | "fleet" | "draining"
 >;
-
-/** What was said, without the tools' work: that may show more of the operator's systems than the answer does. */
-export function forEndUser({ role, content, media, attachments }: ChatMessage): ChatMessage[] {
-  const isSpoken = role === "user" ? !content.startsWith("[System: async:") : role === "assistant";
-  return isSpoken && (content || media?.length) ? [{ role, content, media, attachments }] : [];
-}
 
 /** Lists, reads and erases what is kept of a person. `Control` has checked who asks. */
 export class People {
@@ -67,7 +61,7 @@ export class People {
         account,
         topic_id,
         agent_id: session.origin.route.agentId,
-        title: cutCodePoints(session.history.find(({ role }) => role === "user")?.content ?? "", TITLE_LENGTH),
+        title: await this.#title(key, session),
         updated_at: new Date(activeMs).toISOString(),
       });
     }
@@ -77,13 +71,13 @@ export class People {
   async transcript(
     key: string,
     { limit, before }: Omit<ControlRequest<"transcript">, "session_key">,
-    show: (message: ChatMessage) => ChatMessage[],
+    show: typeof spoken,
   ): Promise<ControlReply<"transcript">> {
     const { first, messages } = await readTranscript(this.#sessions, key);
     const shown = messages
       .slice(0, before === undefined ? undefined : Math.max(before - first, 0))
-      .flatMap(({ krill_native: _, ...message }, index) =>
-        show(message).map((message) => ({ message, at: first + index })),
+      .flatMap(({ krill_native: _, ...message }, index, all) =>
+        show(message, index, all).map((message) => ({ message, at: first + index })),
       );
     const room = this.runtime.bus.maxBytes - 100;
     const page = newestThatFit(shown.slice(-limit), room);
@@ -111,6 +105,13 @@ export class People {
       await sleep(50);
     }
     return true;
+  }
+
+  /** The person's first words, also once a summary has taken their place in the history. */
+  async #title(key: string, { state, history }: FoundSession): Promise<string> {
+    const messages = state.summary ? (await readTranscript(this.#sessions, key)).messages : history;
+    const first = messages.flatMap(spoken).find(({ role, content }) => role === "user" && content);
+    return cutCodePoints(first?.content ?? "", TITLE_LENGTH);
   }
 
   get #sessions(): Sessions {

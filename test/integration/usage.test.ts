@@ -66,6 +66,8 @@ describe("records", () => {
     const earlier = await stack.control("transcript", { session_key, before });
     expect(earlier.messages[0].content).toContain("Go.");
     expect(earlier.before).toBeUndefined();
+    const { sessions } = await stack.control("sessions", { channel: "test", sender_id: "ada" });
+    expect(sessions).toMatchObject([{ title: expect.stringContaining("Go.") }]);
     expect((await stack.control("session", { session_key })).history.length).toBeLessThan(earlier.messages.length + 2);
   });
 

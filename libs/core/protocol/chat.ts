@@ -52,6 +52,8 @@ export const NativeReply = z.object({
 });
 export type NativeReply = z.infer<typeof NativeReply>;
 
+export const Said = z.object({ content: z.string(), attachments: z.array(Attachment).optional() });
+
 /** One message of a conversation, in the form of a line of a PicoClaw session file. */
 export const ChatMessage = z.looseObject({
   role: z.enum(["system", "user", "assistant", "tool"]),
@@ -70,6 +72,8 @@ export const ChatMessage = z.looseObject({
   krill_stamp: z.string().optional().catch(undefined),
   /** What Krill told the model just before this reply. It is sent again each time, so that a request only grows. */
   krill_prompt: z.string().optional().catch(undefined),
+  /** On the result of a `message` call: what it sent to this chat, which a hook may have changed from the arguments. */
+  krill_said: Said.optional().catch(undefined),
   krill_native: NativeReply.optional().catch(undefined),
 });
 export type ChatMessage = z.infer<typeof ChatMessage>;

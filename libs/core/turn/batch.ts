@@ -15,7 +15,9 @@ export function storeResult(session: Session, content: string, images: string[] 
     content,
     tool_call_id: batch.calls[0]?.id,
     ...(images.length > 0 && { media: images }),
+    ...(batch.said && { krill_said: batch.said }),
   });
+  batch.said = undefined;
   batch.calls = batch.calls.slice(1);
   batch.stage = { kind: "new" };
 }

@@ -14,7 +14,7 @@ export const OUTCOME_UNKNOWN =
   "The tool was interrupted by a crash and its outcome is unknown: it may or may not have taken effect. " +
   "It was not run again. Check before you repeat it.";
 
-const HANDLED_NOTE = "Requested output delivered via tool attachment.";
+export const HANDLED_NOTE = "Requested output delivered via tool attachment.";
 
 /** After each call: steering or an interrupt skips the rest of the batch. */
 function moveOn(session: Session): void {

@@ -27,6 +27,7 @@ export function sendMessage(session: Session, args: MessageArguments, attachment
   }
 
   if (here) session.turn.said.push(sha256(content.trim()));
+  if (here) session.batch.said = { content, ...(attachments.length > 0 && { attachments }) };
   const account = channel === context.channel ? context.account : undefined;
   // Another chat gets neither this chat's metadata nor its message ids.
   const elsewhere = { origin: { context: { channel, chat_id, account }, route }, turnId: session.turn.id, answers: [] };

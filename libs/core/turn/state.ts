@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { Attachment, ModelReply, NativeReply, SteeringMode, ToolCall, ToolResult, Usage } from "#core/protocol";
+import { Attachment, ModelReply, NativeReply, Said, SteeringMode, ToolCall, ToolResult, Usage } from "#core/protocol";
 import { Invocation } from "./effects.ts";
 import { ChildOutcome, Origin, Task } from "./mailbox-items.ts";
 
@@ -32,6 +32,8 @@ export const Batch = z.object({
   truncated: z.boolean(),
   /** What went to the user, for as long as every call so far has set `response_handled`. */
   delivered: z.array(Attachment).optional(),
+  /** What the present call has said in this chat. It is stored with the result. */
+  said: Said.optional(),
 });
 export type Batch = z.infer<typeof Batch>;
 
