@@ -57,7 +57,6 @@ it("leaves none of a person's words, stops their turns, and spares everybody els
   expect((await stack.control("usage.web", { sender_id: ada.id })).total.calls).toBeGreaterThan(0);
   expect(await ada.context()).not.toContain(WORDS);
   expect(await twin.context()).toContain(KEPT);
-  expect((await stack.run(["erase", "web", "ab3x"])).stderr).toContain("No chat of theirs was found");
   expect(await stack.run(["erase", "web", twin.id])).toMatchObject({ stdout: "Erased Ab3X in web.\n", stderr: "" });
   expect(await placesWith(stack, KEPT)).toEqual([]);
 });
@@ -88,6 +87,7 @@ it("erases one session, such as a group's, and leaves the person's others", asyn
   const { session_key } = await ada.ask(WORDS, { ...room, media: [`data:text/plain;base64,${btoa(WORDS)}`] });
   expect(await stack.control("erase", { session_key })).toMatchObject({ done: true });
   expect(await placesWith(stack, WORDS)).toEqual([]);
+  expect((await stack.run(["erase", "web", "Ada"])).stderr).toContain("No chat of theirs was found");
   expect(await ada.context()).toContain(KEPT);
   expect(await stack.control("erase", { channel: "web" })).toMatchObject({ code: "invalid_request" });
 });
