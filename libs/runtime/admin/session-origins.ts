@@ -17,10 +17,12 @@ export async function* lastSeen(
   const store = sessions.held?.store;
   // Redis first: a session leaves it only for the archive.
   for await (const { actor, stateJson, activeMs } of store?.sessions() ?? []) {
-    const waiting = async (): Promise<Origin | undefined> =>
-      parseMailbox((await store?.inspect(actor))?.mailbox ?? [])
-        .map((item) => item && originOf(item))
-        .find(Boolean);
+    // A worker may take the first message meanwhile, so the state is read again, together with the mailbox.
+    const waiting = async (): Promise<Origin | undefined> => {
+      const held = await store?.inspect(actor);
+      const queued = parseMailbox(held?.mailbox ?? []).map((item) => item && originOf(item));
+      return parseState(held?.stateJson).origin ?? queued.find(Boolean);
+    };
     const origin = parseState(stateJson).origin ?? (await waiting());
     if (origin) yield { key: origin.route.sessionKey, origin, usedMs: activeMs };
   }
