@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { connect as connectToNats, type NatsConnection } from "nats";
 import type { z } from "zod";
 import {
@@ -6,6 +7,8 @@ import {
   ControlFailure,
   type ControlReply,
   type ControlVerb,
+  describeIssues,
+  errorCode,
   errorText,
   KrillError,
   OutboundMessage,
@@ -28,8 +31,10 @@ import {
   withId,
 } from "#infra/nats";
 import { DurableSubscription, type Handler, type SubscribeOptions, type Subscription } from "./durable.ts";
+import { isZod, onTheWire, runTool, type Typed } from "./typed.ts";
 
 const ERASE_TIMEOUT_MS = 35_000;
+const RETRY_MS = 500;
 const REQUEST_TIMEOUT_MS = 10_000;
 
 export interface ConnectOptions {
@@ -53,7 +58,11 @@ export interface Address {
   session_key?: string;
 }
 
-export interface Message extends Address {
+export interface Message<Data = unknown> extends Address, Typed<Data> {
+  /** Added to the system prompt for this turn only. */
+  instructions?: string;
+  /** For this turn's tools and hooks. The model never sees it. */
+  context?: unknown;
   content?: string;
   /** Data URLs or `media://` references. */
   media?: string[];
@@ -105,22 +114,60 @@ export class Client {
 
   /** Resolves with the message's id once NATS has stored it. */
   async send(message: Message, { traceparent }: Pick<AskOptions, "traceparent"> = {}): Promise<string> {
-    const identified = withId(message);
+    const identified = withId({ ...message, ...onTheWire(message) });
     await publishInbound(this.#nats, this.channel, JSON.stringify(identified), { traceparent });
     return identified.message_id;
   }
 
   /** Sends a message and yields what comes of it, the final answer last. A lost connection loses only deltas. */
-  stream(message: Message, options: AskOptions = {}): AsyncGenerator<Progress, void> {
-    const streamed: Message = { stream: true, ...message };
-    return this.#exchanges.send(this.channel, streamed, options);
+  async *stream(message: Message, options: AskOptions = {}): AsyncGenerator<Progress, void> {
+    const streamed = { stream: true, ...message, ...onTheWire(message) };
+    for await (const item of this.#exchanges.send(this.channel, streamed, options)) {
+      yield item;
+      if (item.kind !== "tool_call") continue;
+      const tool = message.tools?.find(({ name }) => name === item.tool);
+      if (!tool?.run) continue;
+      // A message that was sent before is shown its old calls again, and those must not run twice.
+      if (message.message_id != null && (await this.session(item.session_key)).awaited_call !== item.call_id) continue;
+      const { content, is_error } = await runTool(tool, item);
+      await this.#answerThroughOutage(() => this.toolResult(item, content, is_error), options.signal);
+    }
   }
 
   /** Sends a message and resolves with its reply, whole even if NATS needed it in parts. An `error` is thrown. */
-  async ask(message: Message, options: AskOptions = {}): Promise<Reply> {
+  async ask<Data = unknown>(message: Message<Data>, options: AskOptions = {}): Promise<Reply & { data?: Data }> {
     const final = await finalOf(this.stream({ stream: false, ...message }, options));
     if (final.kind === "error") throw new KrillError(final.code, final.content);
-    return final;
+    if (!isZod(message.response_format)) return final as Reply & { data?: Data };
+    const { data, error } = await message.response_format.safeParseAsync(final.data);
+    if (error) throw new KrillError("invalid_output", `The answer does not fit the schema: ${describeIssues(error)}`);
+    return { ...final, data: data as Data };
+  }
+
+  /** Answers an outbound `tool_call`. */
+  async toolResult(call: { session_key: string; call_id: string }, content: string, is_error?: boolean): Promise<void> {
+    await this.#control("tool_result", { session_key: call.session_key, call_id: call.call_id, content, is_error });
+  }
+
+  /** Starts the chat `chat_id` with a copy of a session's history, and returns its key. */
+  async fork(
+    session_key: string,
+    options: { chat_id: string | number; before_message_id?: string | number },
+  ): Promise<string> {
+    return (await this.#control("fork", { session_key, ...options })).session_key;
+  }
+
+  /** The tool has run, so its result must not be lost to a restart of ingress. */
+  async #answerThroughOutage(answer: () => Promise<void>, signal?: AbortSignal): Promise<void> {
+    for (;;) {
+      try {
+        return await answer();
+      } catch (error) {
+        if (errorCode(error) === "unknown_call") return;
+        if (errorCode(error) !== "unavailable" || this.#nats.isClosed()) throw error;
+        await sleep(RETRY_MS, undefined, { signal });
+      }
+    }
   }
 
   /**

@@ -13,9 +13,10 @@ const HELP = `${LABEL} I am a few rules, not a language model. Try "list the fil
 
 const Request = z.object({
   messages: z.array(z.object({ role: z.string(), content: z.string().catch("") })),
-  tools: z.array(z.unknown()).optional(),
+  tools: z.array(z.object({ function: z.object({ name: z.string(), parameters: z.any().optional() }) })).optional(),
   tool_choice: z.unknown().optional(),
   stream: z.boolean().optional(),
+  response_format: z.object({ json_schema: z.object({ schema: z.any() }).optional() }).optional(),
 });
 
 const RULES: [RegExp, (match: string[]) => [tool: string, args: object]][] = [
@@ -35,15 +36,28 @@ function respond({ messages, tools, tool_choice }: z.infer<typeof Request>): obj
   const withoutStamp = content.replace(/\n\[[^\n]*\]$/, "").trim();
   for (const [pattern, toCall] of tools?.length && tool_choice !== "none" ? RULES : []) {
     const match = pattern.exec(withoutStamp);
-    if (!match) continue;
-    const [name, args] = toCall(match);
-    return {
-      tool_calls: [
-        { index: 0, id: `call_${randomUUID()}`, type: "function", function: { name, arguments: JSON.stringify(args) } },
-      ],
-    };
+    if (match) return callTo(...toCall(match));
   }
-  return { content: HELP };
+  // Any other tool that takes no arguments is called when the message has the words of its name.
+  const named = tools?.find(
+    ({ function: { name, parameters } }) =>
+      !parameters?.required?.length && withoutStamp.toLowerCase().includes(name.replaceAll("_", " ")),
+  );
+  return named && tool_choice !== "none" ? callTo(named.function.name, {}) : { content: HELP };
+}
+
+function callTo(name: string, args: object): object {
+  const call = { index: 0, id: `call_${randomUUID()}`, type: "function" };
+  return { tool_calls: [{ ...call, function: { name, arguments: JSON.stringify(args) } }] };
+}
+
+/** The plainest value that fits a schema, with `text` for every string. */
+function fill(schema: z.core.JSONSchema.JSONSchema, text: string): unknown {
+  const { type, properties = {}, enum: choices } = schema;
+  if (choices) return choices[0];
+  if (type !== "object")
+    return { string: text, array: [], boolean: false, number: 0, integer: 0 }[String(type)] ?? null;
+  return Object.fromEntries(Object.entries(properties).map(([key, inner]) => [key, fill(Object(inner), text)]));
 }
 
 /** A rule-based stand-in for a model, behind the OpenAI API, so that Krill can be tried offline. */
@@ -51,8 +65,16 @@ export async function startDemoModel(port = 0, host = "127.0.0.1"): Promise<{ ur
   const server = createServer(async (incoming, response) => {
     const request = Request.safeParse(await json(incoming).catch(() => undefined)).data;
     if (!request) return void response.writeHead(400).end();
-    const message = { role: "assistant", ...respond(request) };
+    const message: { role: string; content?: string } = { role: "assistant", ...respond(request) };
+    const schema = request.response_format && (request.response_format.json_schema?.schema ?? { type: "object" });
+    if (schema && message.content) message.content = JSON.stringify(fill(schema, message.content));
+    // Four characters to a token and a made-up dollar for a million, so that the views of usage have something to show.
+    const [prompt_tokens = 0, completion_tokens = 0] = [request, message].map(
+      (part) => JSON.stringify(part).length >> 2,
+    );
+    const total_tokens = prompt_tokens + completion_tokens;
     const body = JSON.stringify({
+      usage: { prompt_tokens, completion_tokens, total_tokens, cost: total_tokens / 1e6 },
       choices: [{ index: 0, [request.stream ? "delta" : "message"]: message, finish_reason: "stop" }],
     });
     response.writeHead(200, { "content-type": request.stream ? "text/event-stream" : "application/json" });

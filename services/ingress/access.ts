@@ -33,6 +33,8 @@ export const ACCESS: Record<ControlVerb, Role[]> & Record<string, Role[] | undef
   unschedule: OWNERS,
   steering_mode: ["channel"],
   approve: ["channel"],
+  tool_result: ["channel"],
+  fork: ["channel"],
   missed: ["channel"],
   lease: ["channel"],
   usage: ["channel"],
@@ -75,7 +77,7 @@ export function speakAs<Fields extends Partial<Record<keyof Person, string>>>(
 
 /** An end user has direct chats only, and cannot pick the dispatch rule of a space or speak for the application. */
 export function checkOwnChat(fields: Record<string, unknown>): void {
-  const field = ["instructions", "context", "space_id", "space_type"].find((name) => fields[name] != null);
+  const field = ["instructions", "context", "tools", "space_id", "space_type"].find((name) => fields[name] != null);
   if (field) throw new KrillError("forbidden", `${field}: an end user's token cannot set it. Leave it out.`, { field });
   if (
     ["", "direct"].includes(

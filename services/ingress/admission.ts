@@ -1,4 +1,5 @@
 import { type Config, isPublic } from "#core/config";
+import { checkFormat } from "#core/output";
 import {
   CHANNEL_PATTERN,
   errorText,
@@ -7,6 +8,7 @@ import {
   InboundMessage,
   isDirect,
   KrillError,
+  requestOf,
   sessionToken,
   sha256,
 } from "#core/protocol";
@@ -306,14 +308,21 @@ export class Admission {
     const command = parseCommand(content, { strict: isPublic(config) });
     await this.#checkLimits(message, { ...origin.context, channel: arrival.channel }, arrival);
     if (command && isPublic(config)) checkOperator(config, command, origin.context);
+    const request = requestOf(message);
+    if (request) {
+      const { fleet, log } = this.runtime;
+      await checkFormat(request.response_format);
+      const feature = "A message with instructions, context, response_format or tools";
+      await retryTransient(log, "reach Redis", () => fleet.requireSupport("feature:requests", feature));
+    }
     const media: string[] = [];
     for (const item of message.media ?? []) {
       const store = (): Promise<string> => this.#attachments.take(item, origin.context);
       media.push(await this.#bucketWaits.retry(chatOf(this.#config, arrival, message), store));
     }
     return command
-      ? { kind: "command", id, command, media, origin }
-      : { kind: "message", id, source: "chat", content, media, origin };
+      ? { kind: "command", id, command, media, origin: { ...origin, request } }
+      : { kind: "message", id, source: "chat", content, media, origin: { ...origin, request } };
   }
 
   async #checkLimits(

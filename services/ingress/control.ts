@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { checkFormat } from "#core/output";
 import {
   CONTROL_VERBS,
   type ControlReply,
@@ -20,6 +21,7 @@ import type { Runtime } from "#runtime/process";
 import { reportUsage } from "#runtime/usage";
 import { asSpeaker, authorize, type Caller, checkOwnChat, notYours, type Person, speakAs } from "./access.ts";
 import { queueFull, seenId } from "./admission.ts";
+import { forkSession } from "./fork.ts";
 import { People, type PeopleRuntime } from "./people.ts";
 import { parseFields } from "./read-json.ts";
 import { ScheduleVerbs } from "./schedule-verbs.ts";
@@ -80,13 +82,8 @@ export class Control {
   readonly #handlers: Handlers = {
     steer: async ({ session_key, content, message_id }, caller) => {
       const session = await this.find(session_key, caller);
-      const { steering_queue_size, limits } = this.runtime.settings.current.config.krill;
-      if (Buffer.byteLength(content) > limits.message_bytes) {
-        throw new KrillError(
-          "message_too_large",
-          `content: is over ${limits.message_bytes} bytes. Send less, or raise krill.limits.message_bytes.`,
-        );
-      }
+      const { steering_queue_size } = this.runtime.settings.current.config.krill;
+      this.#checkSize(content);
       if (caller.person) await this.limits.count("message", asSpeaker(caller.person));
       const id = message_id || `steer-${randomUUID()}`;
       const { origin } = session;
@@ -147,6 +144,32 @@ export class Control {
         "unknown_approval",
         `No call waits for approval "${id}". It was answered, timed out or stopped, or the id is wrong.`,
       );
+    },
+
+    tool_result: async ({ session_key, call_id: call, content, is_error, request }, caller) => {
+      const { actor, state } = await this.find(session_key, caller);
+      this.#checkSize(content);
+      await checkFormat(request?.response_format);
+      const item: MailboxItem = {
+        kind: "tool_result",
+        call,
+        result: { for_llm: content, is_error },
+        durationMs: 0,
+        request,
+      };
+      // An approval and the agent's own tools are awaited by id too, and are not the caller's to answer.
+      const isCallers = state.turn?.phase.kind === "tools" && state.turn.phase.stage.kind === "caller";
+      const once = { id: randomUUID(), answers: call };
+      const outcome = isCallers && (await this.runtime.mailboxes.deliver(actor, item, once));
+      if (outcome === "delivered" || outcome === "duplicate") return {};
+      const why = "It was answered, timed out or stopped, or the id is wrong.";
+      throw new KrillError("unknown_call", `No turn waits for the result of "${call}". ${why}`);
+    },
+
+    fork: async (request, caller) => {
+      const source = await this.find(request.session_key, caller);
+      if (request.channel) this.#channelFor(request.channel, caller);
+      return { session_key: await forkSession(this.runtime, this.directory, source, request) };
     },
 
     route: async (request, { channel, person }) => {
@@ -225,6 +248,15 @@ export class Control {
       return { done: await this.#people.erase({ session: { key: route.sessionKey, context } }) };
     },
   };
+
+  #checkSize(content: string): void {
+    const { message_bytes } = this.runtime.settings.current.config.krill.limits;
+    if (Buffer.byteLength(content) <= message_bytes) return;
+    const remedy = "Send less, or raise krill.limits.message_bytes.";
+    throw new KrillError("message_too_large", `content: is over ${message_bytes} bytes. ${remedy}`, {
+      field: "content",
+    });
+  }
 
   #channelFor(named: string | undefined, { channel }: Caller): string {
     if (channel && !this.directory.mayReach(channel, named)) throw forbidden(channel, "person");

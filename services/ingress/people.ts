@@ -76,8 +76,11 @@ export class People {
     const { first, messages } = await readTranscript(this.#sessions, key);
     const shown = messages
       .slice(0, before === undefined ? undefined : Math.max(before - first, 0))
-      .flatMap(({ krill_native: _, ...message }, index, all) =>
-        show(message, index, all).map((message) => ({ message, at: first + index })),
+      .flatMap(({ krill_native: _, krill_message_ids: ids, ...message }, index, all) =>
+        show(message, index, all).map((message) => ({
+          message: { ...message, message_id: ids?.[0] },
+          at: first + index,
+        })),
       );
     const room = this.runtime.bus.maxBytes - 100;
     const page = newestThatFit(shown.slice(-limit), room);
@@ -85,7 +88,10 @@ export class People {
     // One message that is larger than a reply may be must not end the paging.
     if (page.length === 0 && newest) {
       const content = `${cutCodePoints(newest.message.content, Math.floor(room / 8))}…`;
-      page.push({ at: newest.at, message: { role: newest.message.role, content } });
+      page.push({
+        at: newest.at,
+        message: { role: newest.message.role, content, message_id: newest.message.message_id },
+      });
     }
     return {
       messages: page.map(({ message }) => message),

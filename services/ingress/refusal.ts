@@ -3,9 +3,11 @@ import { Match, type MsgHdrs } from "nats";
 import { type KrillError, NO_USAGE, sha256, subjects } from "#core/protocol";
 import { type Addressee, envelope } from "#core/turn";
 import type { Bus } from "#infra/nats";
+import { readObject } from "./read-json.ts";
 
 /** What is kept of a body that is too large to keep whole, and so cannot be replayed. */
 const SAMPLE_BYTES = 65_536;
+const MAX_DEPTH = 1000;
 
 /** A message as NATS stored it. */
 export interface Arrival {
@@ -44,10 +46,22 @@ export function arrivalOf(
 /** As much as is known of the chat that a refused message came from. */
 export type Sender = Addressee["origin"];
 
+/** A message's `context` may hold a secret. Where the body cannot be parsed, all from that name on is left out. */
+function withoutContext(data: Uint8Array): Buffer {
+  const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
+  try {
+    const { context, ...fields } = readObject(bytes, MAX_DEPTH, "");
+    return context === undefined ? bytes : Buffer.from(JSON.stringify(fields));
+  } catch {
+    const starts = (["utf8", "utf16le"] as const).map((encoding) => bytes.indexOf('"context"', 0, encoding));
+    return bytes.subarray(0, Math.min(bytes.length, ...starts.filter((start) => start >= 0)));
+  }
+}
+
 /** Keeps the message as a dead letter and, if its chat is known, says why there. Harmless to repeat. */
 export async function sendRefusal(bus: Bus, arrival: Arrival, error: KrillError, sender?: Sender): Promise<void> {
   const id = `refused-${sha256(arrival.position).slice(0, 32)}`;
-  const whole = Buffer.from(arrival.data.buffer, arrival.data.byteOffset, arrival.data.length);
+  const whole = withoutContext(arrival.data);
   const truncated = whole.length > bus.maxBytes || undefined;
   const bytes = truncated ? whole.subarray(0, SAMPLE_BYTES) : whole;
   const body = isUtf8(whole)

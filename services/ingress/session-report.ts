@@ -15,10 +15,13 @@ function statusOf({ state: { turn }, mailbox }: FoundSession): SessionReport["st
 /** The newest of the history that fits `maxBytes` is included. */
 export function reportSession(session: FoundSession, maxBytes: number): SessionReport {
   const { state, mailbox, history, origin } = session;
+  const stage = state.turn?.phase.kind === "tools" ? state.turn.phase.stage : undefined;
   const report = {
     session_key: origin.route.sessionKey,
     status: statusOf(session),
     turn_id: state.turn?.id,
+    awaited_call:
+      stage?.kind === "caller" && !mailbox.some(({ kind }) => kind === "tool_result") ? stage.id : undefined,
     summary: state.summary,
     queued: mailbox.filter(isQueued).map((item) => ({
       id: item.id,

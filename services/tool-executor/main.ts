@@ -1,4 +1,4 @@
-import { BackgroundJobs } from "#agent/tools";
+import { BackgroundJobs, killSessionJobs } from "#agent/tools";
 import { QUEUES } from "#infra/redis";
 import { Erasure, ErasureJob } from "#runtime/admin";
 import { listFlags, Reloadable, runService } from "#runtime/process";
@@ -22,7 +22,7 @@ await runService({
     fleet.active = () => calls.busy;
     await calls.serve(QUEUES.tools);
     const erasures = runtime.consumer(ErasureJob, 4, async (job) => {
-      await new Erasure(runtime, job, (session) => jobs.killAll(session)).run();
+      await new Erasure(runtime, job, (session) => killSessionJobs(runtime.redis, session)).run();
       await toolServices.current.mediaCopies?.prune();
     });
     await erasures.serve(QUEUES.erasures);

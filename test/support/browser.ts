@@ -16,7 +16,8 @@ export type OpenPage = (url: string, options?: BrowserContextOptions) => Promise
  * Returns an `it` whose tests share a browser. Without one they skip with the reason, except in CI, where they fail.
  * Each also fails if its page throws, breaks its content security policy, opens a dialog or calls another host.
  */
-export function browserTests() {
+export function browserTests({ otherPorts = false } = {}) {
+  const part = otherPorts ? "hostname" : "origin";
   let browser: Promise<Browser> | undefined;
   afterAll(async () => (await browser)?.close());
 
@@ -35,7 +36,7 @@ export function browserTests() {
         page.on("console", (line) => /Security Policy|Trusted/.test(line.text()) && faults.push(line.text()));
         page.on(
           "request",
-          (request) => new URL(request.url()).origin !== new URL(url).origin && faults.push(request.url()),
+          (request) => new URL(request.url())[part] !== new URL(url)[part] && faults.push(request.url()),
         );
         await page.goto(url);
         return page;

@@ -19,6 +19,8 @@ export interface HookScope {
   iteration: number;
   context: InboundContext;
   route: Route;
+  /** The `context` of the message. It may hold a secret. */
+  callerContext?: unknown;
 }
 
 export interface HookContext extends HookScope {

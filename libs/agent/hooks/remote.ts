@@ -96,6 +96,7 @@ function commonParams(stage: Stage, scope: HookContext, links: IdentityLinks): o
     },
     channel: inbound.channel,
     chat_id: inbound.chat_id,
+    caller_context: scope.callerContext,
     context: {
       inbound,
       route: {

@@ -83,6 +83,7 @@ export function fitToModel(
       ...request,
       messages: renderHistory(request.messages, { endpoint, rules, omit, hasTools: tools.length > 0 }),
       tools,
+      responseFormat: omit.format ? undefined : request.responseFormat,
       maxTokens: sendsLimit ? output : undefined,
       temperature: takesTemperature ? request.temperature : undefined,
     },

@@ -25,6 +25,8 @@ export interface Omissions {
   /** How many of the newest images are still sent. */
   images?: number;
   reasoning?: boolean;
+  /** Each provider takes only some schemas, and some take none beside tools. */
+  format?: boolean;
   /** The most output that the account can pay for at present. */
   output?: number;
 }
@@ -77,6 +79,8 @@ const TEXT_ONLY =
   /unknown variant .image_url|(not|n't) support (images?|vision|multi-?modal)( (input|content|block)|\W*$|[.,])|(image (input|content|modality)s?|vision|multi-?modal\w*) (is |are )?not (supported|enabled)|image_url.? is only supported|support image input|not a multi-?modal|data required for image input|content.? must be a string/i;
 const NO_STREAMING =
   /verified to stream|in streaming mode|streaming is not supported|(not|n't) support stream(ing)?\b|answered without a stream/i;
+const FORMAT =
+  /response.?(format|schema|mime)|output.(config|format)|text\.format|json.?(schema|object|mode)|structured.output|grammar/i;
 const STALE_REASONING =
   /(invalid|corrupted).{0,12}signature|signature.{0,40}(invalid|not valid)|thinking.{0,80}(cannot be modified|bound|prefix)|encrypted.content.{0,80}(verif|decrypt)|invalid_encrypted/i;
 const WINDOW =
@@ -95,6 +99,9 @@ export function adjustmentFor(error: AttemptError, attempt: Attempt): Adjustment
       change: "it is asked without a stream",
       lessons: { refusedFields: [...attempt.lessons.refusedFields, "stream"] },
     };
+  }
+  if (attempt.request.responseFormat && status < 500 && FORMAT.test(said)) {
+    return { change: "the answer's format is asked for in the prompt alone", omit: { format: true } };
   }
   return (
     forImages(error, attempt) ??

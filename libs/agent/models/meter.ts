@@ -59,9 +59,13 @@ function bytesOf({ content, tool_calls, reasoning_content, krill_native }: ChatM
 }
 
 /** A sender can write text that takes a token for each byte. The operator's prompt and tools are ordinary text. */
-export function sizeOfRequest({ messages, tools, sharedChars = 0 }: ModelRequest, mostOutput: number): CallSize {
+export function sizeOfRequest(
+  { messages, tools, responseFormat, sharedChars = 0 }: ModelRequest,
+  mostOutput: number,
+): CallSize {
   const bytes = messages.reduce((sum, message) => sum + bytesOf(message), 0);
-  const framing = TOKENS_AROUND_REQUEST + TOKENS_AROUND_MESSAGE * messages.length;
+  const framing =
+    JSON.stringify(responseFormat ?? "").length + TOKENS_AROUND_REQUEST + TOKENS_AROUND_MESSAGE * messages.length;
   return {
     mostInput: Math.ceil(bytes - sharedChars / 2) + toolTokens(tools) + framing,
     likelyInput: Math.ceil(bytes / USUAL_BYTES_PER_TOKEN) + toolTokens(tools),

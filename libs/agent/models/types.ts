@@ -1,5 +1,5 @@
 import type { ModelEndpoint } from "#core/config";
-import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#core/protocol";
+import type { ChatMessage, ModelReply, NativeReply, ResponseFormat, ToolDefinition } from "#core/protocol";
 import type { TurnScope } from "#infra/telemetry";
 import type { ModelFacts } from "./facts.ts";
 import type { Lessons } from "./lessons.ts";
@@ -12,6 +12,8 @@ export interface ModelRequest {
   tools: ToolDefinition[];
   /** The model must answer in words. The tools stay in the request, because a cached prefix starts with them. */
   forbidCalls?: boolean;
+  /** Sent where the provider takes it. The prompt says it too, and the answer is checked afterwards. */
+  responseFormat?: ResponseFormat;
   maxTokens?: number;
   temperature?: number;
   /** Requests with one key extend each other. Without one, nothing is written to a cache that charges for it. */

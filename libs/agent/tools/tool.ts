@@ -50,10 +50,14 @@ export interface ToolContext {
   chatSessionKey?: string;
   turnId: string;
   callId: string;
+  /** Unique to this call, and the same if a crash makes it run again. */
+  idempotencyKey: string;
   /** Where the message that started the turn came from. */
   context: InboundContext;
   /** The W3C trace context of this call, if it is part of a trace. */
   traceparent?: string;
+  /** That message's `context` field. It may hold a secret, so keep it out of the result. */
+  callerContext?: unknown;
   /** Fires on a hard abort and at the deadline. */
   signal: AbortSignal;
   spawnSubTurn(config: SubTurnConfig): Promise<ToolResult>;

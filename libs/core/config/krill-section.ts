@@ -29,6 +29,7 @@ export const KrillSection = z.object({
     .describe("`public` keeps people apart, and is safe for strangers. Default: `personal`."),
   operators: z.array(Operator).default([]).describe("Who may use /reload and /switch under `public`."),
   cors_origins: z.array(CorsOrigin).default([]).describe("Origins whose pages may call the HTTP API."),
+  ignore_v1_options: flag(false, "True makes /v1/chat/completions ignore system messages, tools and response_format."),
   shards: z.int().min(1).default(1).describe("Number of activation queues."),
   steering_queue_size: z.int().min(1).default(10).describe("Messages that may wait behind a session's current one."),
   archive_dir: text("Folder of the JSONL sessions. Default: sessions/ in each agent's workspace.")
@@ -43,7 +44,11 @@ export const KrillSection = z.object({
   approval: z
     .object({
       tools: list("Tools that wait for a person's approval."),
-      timeout_sec: z.number().positive().default(86_400).describe("How long a call waits before it is denied."),
+      timeout_sec: z
+        .number()
+        .positive()
+        .default(86_400)
+        .describe("How long a call waits for a person, or for a caller's tool."),
     })
     .prefault({}),
   tool_modules: list("Modules that define extra tools, relative to the config file."),

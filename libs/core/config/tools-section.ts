@@ -76,6 +76,7 @@ const McpServer = z
     env_file: text("A file of KEY=value lines, relative to the workspace."),
     url: text("The address of a remote server."),
     headers: stringMap("Sent with each request to a remote server."),
+    forward_caller: flag(false, "Tell the server who calls, with the message's `context`, in `_meta`."),
     oauth: z
       .object({
         grant: choice(["authorization_code", "client_credentials"], "Whether a person logs in, or Krill as itself."),

@@ -74,6 +74,8 @@ export const ChatMessage = z.looseObject({
   krill_prompt: z.string().optional().catch(undefined),
   /** On the result of a `message` call: what it sent to this chat, which a hook may have changed from the arguments. */
   krill_said: Said.optional().catch(undefined),
+  /** The inbound messages that it was made from. */
+  krill_message_ids: z.array(z.string()).optional().catch(undefined),
   krill_native: NativeReply.optional().catch(undefined),
 });
 export type ChatMessage = z.infer<typeof ChatMessage>;

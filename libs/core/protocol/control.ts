@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { ChatMessage, optional } from "./chat.ts";
 import { ChatAddress, Id } from "./inbound.ts";
+import { TurnRequest } from "./request.ts";
 import { SCHEDULE_VERBS } from "./schedules.ts";
 import { CHANNEL_PATTERN } from "./subjects.ts";
 import { USAGE_DAYS, USAGE_DIMENSIONS, UsageRow } from "./usage.ts";
@@ -27,6 +28,7 @@ export const SessionReport = z.object({
   session_key: z.string(),
   status: z.enum(["idle", "running", "waiting"]),
   turn_id: z.string().optional(),
+  awaited_call: z.string().optional().describe("The `call_id` of the caller's tool that the turn waits for."),
   summary: z.string(),
   history: z.array(ChatMessage),
   history_omitted: z.number().optional().describe("Oldest messages left out so that the reply fits one NATS message."),
@@ -87,6 +89,26 @@ export const CONTROL_VERBS = {
       reason: optional(z.string().max(10_000)),
     }),
     reply: z.object({}),
+  },
+  tool_result: {
+    request: z.object({
+      session_key,
+      call_id: z.string().trim().min(1).max(200),
+      content: z.string(),
+      is_error: optional(z.boolean()),
+      request: optional(TurnRequest).describe("Replaces the instructions, format and tools for the rest of the turn."),
+    }),
+    reply: z.object({}),
+  },
+  fork: {
+    request: z.object({
+      session_key,
+      before_message_id: optional(Id).describe("Default: the copy has every finished turn."),
+      chat_id: ChatAddress.shape.chat_id,
+      channel: optional(Channel).describe("Default: the session's."),
+      model: optional(z.string().trim()).describe("The model of the copy, as `/switch` would set it."),
+    }),
+    reply: z.object({ session_key: z.string() }),
   },
   route: {
     request: ChatAddress.extend({ channel: ownChannel, message_id: optional(Id) }),

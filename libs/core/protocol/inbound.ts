@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { optional } from "./chat.ts";
+import { TurnRequest } from "./request.ts";
 
 const MAX_ID_LENGTH = 1024;
 
@@ -37,6 +38,7 @@ export const InboundMessage = ChatAddress.extend({
   reply_to_sender_id: optional(Id),
   metadata: optional(z.unknown()).describe("Echoed on outbound messages."),
   stream: optional(z.boolean()).describe("Publish the text on krill.deltas.<channel> as the model writes it."),
+  ...TurnRequest.shape,
 }).refine((message) => message.content?.trim() || message.media?.length, {
   path: ["content"],
   error: "is required when there is no media",

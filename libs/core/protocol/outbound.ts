@@ -25,6 +25,7 @@ export const Reply = z.object({
   final: z.literal(true),
   usage: Usage,
   model: z.string().optional().describe("The entry of model_list that answered."),
+  data: z.unknown().optional().describe("With a `response_format`: the answer, parsed and checked."),
   truncated: z.literal(true).optional().describe("The model's output limit or a filter cut the answer short."),
 });
 export type Reply = z.infer<typeof Reply>;
@@ -59,7 +60,24 @@ export const ApprovalRequest = z.object({
 });
 export type ApprovalRequest = z.infer<typeof ApprovalRequest>;
 
-export const OutboundMessage = z.discriminatedUnion("kind", [Reply, ErrorReply, InterimMessage, ApprovalRequest]);
+export const ToolCallRequest = z.object({
+  ...common,
+  kind: z.literal("tool_call"),
+  final: z.literal(false),
+  call_id: z.string(),
+  tool: z.string(),
+  arguments: z.record(z.string(), z.unknown()),
+  expires_at: z.string(),
+});
+export type ToolCallRequest = z.infer<typeof ToolCallRequest>;
+
+export const OutboundMessage = z.discriminatedUnion("kind", [
+  Reply,
+  ErrorReply,
+  InterimMessage,
+  ApprovalRequest,
+  ToolCallRequest,
+]);
 export type OutboundMessage = z.infer<typeof OutboundMessage>;
 
 export const Delta = z.object({

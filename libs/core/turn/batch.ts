@@ -27,8 +27,9 @@ export function skipCalls(session: Session, why: keyof typeof SKIPS): void {
   const { batch } = session;
   const { stage } = batch;
   if (stage.kind === "running") session.effect({ kind: "cancel_tool", call: stage.call });
-  if (stage.kind === "approval") session.effect({ kind: "clear_timer", timer: stage.id });
-  if (stage.kind === "running" || stage.kind === "approval") session.draft.awaiting = "";
+  const isTimed = stage.kind === "approval" || stage.kind === "caller";
+  if (isTimed) session.effect({ kind: "clear_timer", timer: stage.id });
+  if (isTimed || stage.kind === "running") session.draft.awaiting = "";
 
   for (const call of batch.calls) {
     emit(session, "agent.tool.exec_skipped", { Tool: call.function.name, Reason: SKIPS[why].reason });

@@ -11,6 +11,8 @@ export interface Prepared {
   item: Queued;
   content: string;
   media: string[];
+  /** The ids of the later items that were joined to it. */
+  joined?: string[];
 }
 
 export interface TurnOptions {
@@ -37,9 +39,15 @@ export function stampFor(session: Session, origin: Origin, fromPerson = true): s
   return renderStamp(new Date(session.env.now()), speaker);
 }
 
-function userMessage(session: Session, { item, content, media }: Prepared): ChatMessage {
+function userMessage(session: Session, { item, content, media, joined = [] }: Prepared): ChatMessage {
   const krill_stamp = stampFor(session, item.origin, needsAnswer(item));
-  return { role: "user", content, ...(media.length > 0 && { media }), krill_stamp };
+  return {
+    role: "user",
+    content,
+    ...(media.length > 0 && { media }),
+    krill_stamp,
+    krill_message_ids: [item.id, ...joined],
+  };
 }
 
 /** Messages in a row become one, unless that would put one person's words in another's mouth. */
@@ -48,7 +56,12 @@ function joinBySender(messages: Prepared[]): Prepared[] {
   for (const next of messages) {
     const last = joined.at(-1);
     if (!last || last.item.origin.context.sender_id !== next.item.origin.context.sender_id) joined.push({ ...next });
-    else Object.assign(last, { content: `${last.content}\n${next.content}`, media: [...last.media, ...next.media] });
+    else
+      Object.assign(last, {
+        content: `${last.content}\n${next.content}`,
+        media: [...last.media, ...next.media],
+        joined: [...(last.joined ?? []), next.item.id],
+      });
   }
   return joined;
 }

@@ -1,11 +1,12 @@
 import { type Attachment, cutCodePoints, type ToolResult } from "#core/protocol";
 import { skipCalls, storeResult } from "./batch.ts";
+import { callerTimer } from "./caller-tools.ts";
 import { startEffects } from "./children.ts";
 import type { Effect, Invocation, ToolJob } from "./effects.ts";
 import { emit, NS_PER_MS } from "./emit.ts";
 import { endTurn } from "./end.ts";
 import { pendingSteering } from "./mailbox.ts";
-import { needsAnswer } from "./mailbox-items.ts";
+import { needsAnswer, withContextOnly } from "./mailbox-items.ts";
 import { countOutcome, stuckNotice } from "./repeats.ts";
 import { askApproval, say, turnAddressee } from "./say.ts";
 import type { Session } from "./session.ts";
@@ -40,7 +41,7 @@ function moveOn(session: Session): void {
   if (batch.calls.length > 0) return skipCalls(session, steered ? "steering" : "interrupt");
 
   turn.phase = { kind: "poll" };
-  if (batch.delivered && !steered && turn.results.length === 0) {
+  if (batch.delivered && !steered && turn.results.length === 0 && !session.origin.request?.response_format) {
     session.append({ role: "assistant", content: HANDLED_NOTE, attachments: batch.delivered });
     endTurn(session, { status: "completed", content: "" });
   }
@@ -105,7 +106,15 @@ function toolJob(session: Session, invocation: Invocation): ToolJob {
   const { actor, turn, batch, origin, state } = session;
   const call = `${turn.id}-${session.env.newId()}`;
   const modelCallId = batch.calls[0]?.id ?? "";
-  return { ...invocation, actor, call, modelCallId, sessionKey: state.key, turnId: turn.id, origin };
+  return {
+    ...invocation,
+    actor,
+    call,
+    modelCallId,
+    sessionKey: state.key,
+    turnId: turn.id,
+    origin: withContextOnly(origin),
+  };
 }
 
 export function dispatchCall(session: Session, invocation: Invocation): void {
@@ -127,6 +136,7 @@ export function redispatch(session: Session): Effect[] {
   }
   if (!mailbox.some(needsAnswer) || mailbox.some(({ kind }) => kind === "abort")) return effects;
   if (stage?.kind === "approval" && stage.expiresAt) effects.push(approvalTimer(session, stage.id, stage.expiresAt));
+  if (stage?.kind === "caller") effects.push(callerTimer(session, stage.id, stage.expiresAt));
   return [...effects, ...state.children.flatMap((child) => startEffects(session, child))];
 }
 

@@ -3,7 +3,7 @@ import { cutCodePoints, type SubTurnConfig, type ToolResult, toolError } from "#
 import type { Effect } from "./effects.ts";
 import { emit } from "./emit.ts";
 import { queueFollowUp } from "./follow-up.ts";
-import { type ChildOutcome, type Signal, subTurnId, type Task } from "./mailbox-items.ts";
+import { type ChildOutcome, type Signal, subTurnId, type Task, withContextOnly } from "./mailbox-items.ts";
 import { say } from "./say.ts";
 import type { Session } from "./session.ts";
 import { takeShare } from "./shares.ts";
@@ -52,7 +52,7 @@ export function spawn(session: Session, { number, config, waiter, label = "" }: 
     parent: session.actor,
     parentTurnId: turn.id,
     depth: (state.task?.depth ?? 0) + 1,
-    origin: { ...origin, route: { ...origin.route, agentId }, stream: undefined },
+    origin: { ...withContextOnly(origin), route: { ...origin.route, agentId }, stream: undefined },
     config: { ...config, tools: config.tools?.length ? config.tools : inherited },
     timeoutMs: config.timeoutMs ?? limits.default_timeout_minutes * 60_000,
     tokenLimit: childTokenLimit(session),

@@ -24,8 +24,9 @@ export function keepsHistory(session: Session): boolean {
 }
 
 /** Ends the open turn, whatever its outcome, with exactly one final answer. */
-export function endTurn(session: Session, outcome: TurnOutcome): void {
+export function endTurn(session: Session, ending: TurnOutcome): void {
   const { turn, state } = session;
+  const outcome = inFormat(session, ending);
   const aborted = outcome.status === "aborted";
   if (turn.phase.kind === "tools") skipCalls(session, "ended");
   if (aborted || !keepsHistory(session)) session.rollBack(turn.start);
@@ -41,9 +42,19 @@ export function endTurn(session: Session, outcome: TurnOutcome): void {
     if (followUp) queueFollowUp(session, session.origin, turn.id, "spawn", followUp);
   }
   state.turn = undefined;
+  state.origin = { ...session.origin, request: undefined };
   continueQueued(session);
   session.draft.progressed = true;
   session.draft.edited = !state.task;
+}
+
+/** However a turn with a `response_format` ends, its reply holds a value that fits. */
+function inFormat({ origin, turn }: Session, outcome: TurnOutcome): TurnOutcome {
+  const { output } = turn;
+  if (!origin.request?.response_format || outcome.status !== "completed") return outcome;
+  if (output && "text" in output) return { ...outcome, content: output.text };
+  const cause = output ? `${output.error}.${turn.truncated ? " The output limit cut it short." : ""}` : outcome.content;
+  return { status: "error", code: "invalid_output", message: `No answer fitted the response_format: ${cause}` };
 }
 
 /** Stops the open turn, every SubTurn, and the `queued` messages. Returns whether there was anything to stop. */
@@ -94,11 +105,14 @@ function answer(session: Session, outcome: TurnOutcome): void {
   if (scheduled?.silent) return;
   if (outcome.status !== "completed")
     return replyError(session, turnAddressee(session), outcome.code, outcome.message, turn.usage);
-  const alreadySaid = turn.said.length > 0 && (scheduled || turn.said.includes(sha256(outcome.content.trim())));
+  const typed = turn.output && "text" in turn.output ? { data: turn.output.data } : undefined;
+  const alreadySaid =
+    !typed && turn.said.length > 0 && (scheduled || turn.said.includes(sha256(outcome.content.trim())));
   reply(session, turnAddressee(session), alreadySaid ? "" : outcome.content, {
     usage: turn.usage,
     model: turn.model,
     truncated: turn.truncated || undefined,
+    ...typed,
   });
 }
 

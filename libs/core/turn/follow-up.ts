@@ -1,6 +1,6 @@
 import { sessionToken } from "#core/protocol";
 import { emit } from "./emit.ts";
-import { asRoot, type MessageItem, type Origin } from "./mailbox-items.ts";
+import { asRoot, type MessageItem, type Origin, withContextOnly } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
 
 /** Returns a late result to the root session as a system message, to be answered in the chat that started the work. */
@@ -12,7 +12,7 @@ export function queueFollowUp(session: Session, origin: Origin, turnId: string, 
     source: "system",
     content: `[System: async:${tool}] ${content}`,
     media: [],
-    origin: { ...asRoot(origin), followUps: (origin.followUps ?? 0) + 1 },
+    origin: { ...asRoot(withContextOnly(origin)), followUps: (origin.followUps ?? 0) + 1 },
   };
   session.effect({ kind: "post", post: { to: sessionToken(origin.route.sessionKey), letter: item, id } });
   emit(

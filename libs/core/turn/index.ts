@@ -2,6 +2,7 @@ export { type ActorTool, actorTools, isTrusted, maySpawn } from "./actor-tools.t
 export { parseArguments } from "./arguments.ts";
 export { skipCalls } from "./batch.ts";
 export { beginTurn, isOneChat, type Prepared, poll, stampFor } from "./begin.ts";
+export { callCaller, isCallerTool } from "./caller-tools.ts";
 export * from "./calls.ts";
 export { type Command, checkOperator, parseCommand } from "./commands.ts";
 export * from "./effects.ts";

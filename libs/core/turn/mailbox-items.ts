@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { InboundContext, Route, SteeringMode, SubTurnConfig, ToolResult, Usage } from "#core/protocol";
+import { InboundContext, Route, SteeringMode, SubTurnConfig, ToolResult, TurnRequest, Usage } from "#core/protocol";
 import { Command } from "./commands.ts";
 
 /** The chat that an answer goes to. In a SubTurn, `route.sessionKey` is still the root session's. */
@@ -8,6 +8,8 @@ export const Origin = z.object({
   route: Route,
   metadata: z.unknown().optional(),
   stream: z.boolean().optional(),
+  /** It may hold a secret, so it stays in Redis, and only while its turn runs. */
+  request: TurnRequest.optional(),
   /** W3C `traceparent` of the work that caused this. */
   trace: z.string().optional(),
   /** How many follow-up turns lie between a person's message and this work. */
@@ -70,7 +72,13 @@ export const Signal = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("interrupt"), hint: z.string() }),
   z.object({ kind: z.literal("abort"), stop: z.object({ id: z.string(), origin: Origin }).optional() }),
   z.object({ kind: z.literal("steering_mode"), mode: SteeringMode, origin: Origin }),
-  z.object({ kind: z.literal("tool_result"), call: z.string(), result: ToolResult, durationMs: z.number() }),
+  z.object({
+    kind: z.literal("tool_result"),
+    call: z.string(),
+    result: ToolResult,
+    durationMs: z.number(),
+    request: TurnRequest.optional(),
+  }),
   z.object({
     kind: z.literal("late_result"),
     tool: z.string(),
@@ -144,6 +152,12 @@ export function sameChat(a: Pick<Origin, "context">, b: Pick<Origin, "context">)
   return (["channel", "chat_id", "topic_id", "account"] as const).every(
     (field) => a.context[field] === b.context[field],
   );
+}
+
+/** For work that a turn starts: its tools know the caller, but it does not answer in the caller's format. */
+export function withContextOnly(origin: Origin): Origin {
+  const context = origin.request?.context;
+  return { ...origin, request: context === undefined ? undefined : { context } };
 }
 
 export function subTurnId(number: number): string {

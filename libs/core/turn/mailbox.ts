@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { SteeringMode } from "#core/protocol";
 import { isQueued, type MailboxItem, type MessageItem, type Origin, type Queued, sameChat } from "./mailbox-items.ts";
 import type { Session } from "./session.ts";
@@ -9,8 +10,8 @@ export function steeringMode(session: Session): SteeringMode {
 }
 
 /**
- * What one poll takes. It stops at a command or at another chat's message, which get turns of their own, so nothing
- * overtakes them. Late results are passed over: they must not make a turn skip its tools.
+ * What one poll takes. It stops at a command, and at a message of another chat or with another request. Those get turns
+ * of their own, so nothing overtakes them. Late results are passed over: they must not make a turn skip its tools.
  */
 function dequeue(session: Session, origin: Origin): Message[] {
   const messages: Message[] = [];
@@ -18,6 +19,7 @@ function dequeue(session: Session, origin: Origin): Message[] {
     if (item.kind === "command") break;
     if (item.source === "system") continue;
     if (!sameChat(item.origin, origin)) break;
+    if (item.source !== "steer" && !isDeepStrictEqual(item.origin.request, origin.request)) break;
     messages.push(item);
   }
   return steeringMode(session) === "all" ? messages : messages.slice(0, 1);

@@ -10,6 +10,7 @@ import { isActive, type Phase, type Turn } from "./state.ts";
 
 const EMPTY_RETRIES = 1;
 const TRUNCATION_RETRIES = 2;
+const OUTPUT_RETRIES = 2;
 const EMPTY_NOTICE = "The model returned nothing. Try again, or put the request another way.";
 const TRUNCATION_PROMPT = "Your reply was truncated by the output limit. Give a shorter, complete reply.";
 const OUTPUT_USED_UP = {
@@ -22,8 +23,11 @@ const WRAP_UP = "The user has interrupted. Call no more tools; wrap up briefly w
 type Replied = Omit<Extract<Phase, { kind: "replied" }>, "kind">;
 
 /** What Krill itself tells the model at the end of the next request, if anything. */
-export function pendingPrompt({ interrupt, correction }: Turn, terminal: boolean): string | undefined {
+export function pendingPrompt({ interrupt, correction, output }: Turn, terminal: boolean): string | undefined {
   if (terminal) return `${WRAP_UP}\n\n${interrupt?.hint ?? ""}`.trim();
+  if (output && "error" in output) {
+    return `Your answer does not fit the required format: ${output.error}. Give it again, as only the corrected JSON.`;
+  }
   return (
     correction && `Your last tool call was invalid, so it did not run: ${correction} Correct it, or answer without it.`
   );
@@ -54,10 +58,11 @@ function appendReply(session: Session, { reply, model, terminal, native }: Repli
     krill_native: native,
   });
   turn.correction = undefined;
+  turn.output = undefined;
 }
 
-/** Acts on a reply. Its calls decide what comes next, never its finish reason. */
-export function acceptReply(session: Session, replied: Replied): void {
+/** Acts on a reply. Its calls decide what comes next, never its finish reason. `output` is its text, checked. */
+export function acceptReply(session: Session, replied: Replied, output?: Turn["output"]): void {
   const { turn } = session;
   const { reply, model, terminal } = replied;
   const calls = terminal ? [] : reply.tool_calls;
@@ -94,7 +99,12 @@ export function acceptReply(session: Session, replied: Replied): void {
   }
 
   appendReply(session, replied);
-  if (truncated && session.isSubTurn && turn.retries.truncated++ < TRUNCATION_RETRIES) {
+  turn.output = output;
+  const asked = turn.retries.invalidOutput ?? 0;
+  if (output && "error" in output && !terminal && asked < OUTPUT_RETRIES) {
+    turn.retries.invalidOutput = asked + 1;
+    turn.phase = { kind: "poll", skipSteering: true };
+  } else if (truncated && session.isSubTurn && turn.retries.truncated++ < TRUNCATION_RETRIES) {
     session.append({ role: "user", content: TRUNCATION_PROMPT });
     turn.phase = { kind: "poll" };
   } else if (!terminal && (turn.results.length > 0 || session.state.children.some(isActive))) {

@@ -63,9 +63,10 @@ export function reply(
   session: Session,
   to: Addressee,
   content: string,
-  details: Partial<Pick<Reply, "usage" | "model" | "truncated">> = {},
+  details: Partial<Pick<Reply, "usage" | "model" | "truncated" | "data">> = {},
 ): void {
-  const split = session.config.agents.defaults.split_on_marker && content.includes(SPLIT_MARKER);
+  const split =
+    session.config.agents.defaults.split_on_marker && content.includes(SPLIT_MARKER) && !("data" in details);
   const parts = split ? content.split(SPLIT_MARKER).flatMap((part) => part.trim() || []) : [content];
   for (const part of parts.slice(0, -1)) say(session, to, part);
   publish(session, {

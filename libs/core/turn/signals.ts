@@ -1,5 +1,5 @@
 import { compressionNote } from "#core/context";
-import { NO_USAGE, toolError } from "#core/protocol";
+import { NO_USAGE, requestOf, toolError } from "#core/protocol";
 import { beginTask } from "./begin.ts";
 import { denyCall, recordResult } from "./calls.ts";
 import { endChild, spawn, startQueued, tell } from "./children.ts";
@@ -48,6 +48,12 @@ function apply(session: Session, signal: Signal, ahead: MailboxItem[]): void {
       session.draft.edited = true;
       return;
     case "tool_result":
+      if (stage?.kind === "caller" && stage.id === signal.call) {
+        const { origin } = session;
+        if (signal.request) origin.request = requestOf({ context: origin.request?.context, ...signal.request });
+        session.effect({ kind: "clear_timer", timer: stage.id });
+        return recordResult(session, stage.invocation, signal.result, session.env.now() - stage.since);
+      }
       if (stage?.kind !== "running" || stage.call !== signal.call) return;
       return recordResult(session, stage.invocation, signal.result, signal.durationMs);
     case "late_result":
@@ -188,6 +194,7 @@ export function awaitsTimer({ turn, children }: SessionState, item: MailboxItem)
   const stage = turn?.phase.kind === "tools" ? turn.phase.stage : undefined;
   if (item.kind === "retry") return true;
   if (item.kind === "approval") return stage?.kind === "approval" && stage.id === item.id;
+  if (item.kind === "tool_result") return stage?.kind === "caller" && stage.id === item.call;
   if (item.kind === "slot_timeout")
     return children.some(({ id, status }) => id === item.child && status === (item.overdue ? "running" : "queued"));
   return turn !== undefined; // A SubTurn's time-out.

@@ -10,6 +10,13 @@ export const CallStage = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("screening") }),
   z.object({ kind: z.literal("screened"), invocation: Invocation }),
   z.object({ kind: z.literal("approval"), invocation: Invocation, id: z.string(), expiresAt: z.number().optional() }),
+  z.object({
+    kind: z.literal("caller"),
+    invocation: Invocation,
+    id: z.string(),
+    since: z.number(),
+    expiresAt: z.number(),
+  }),
   z.object({ kind: z.literal("cleared"), invocation: Invocation }),
   z.object({ kind: z.literal("running"), invocation: Invocation, call: z.string() }),
   z.object({ kind: z.literal("child"), invocation: Invocation, child: z.string(), since: z.number() }),
@@ -72,6 +79,7 @@ export const Turn = z.object({
     truncated: z.number(),
     overflow: z.number(),
     invalidCall: z.number().optional(),
+    invalidOutput: z.number().optional(),
   }),
   /** Set after an overflow: the most history tokens that a request may hold. */
   squeeze: z.number().optional(),
@@ -81,6 +89,8 @@ export const Turn = z.object({
   confirmFrom: z.number().optional(),
   /** Why the provider refused the model's last tool call. The next request tells the model. */
   correction: z.string().optional(),
+  /** With a `response_format`: the latest answer's value, or what is wrong with it. */
+  output: z.union([z.object({ error: z.string() }), z.object({ data: z.unknown(), text: z.string() })]).optional(),
   /** The entry that gave the latest reply, and whether that was cut short. */
   model: z.string().optional(),
   truncated: z.boolean().optional(),
@@ -180,7 +190,7 @@ export function isActive(child: Child): boolean {
   return child.status === "queued" || child.status === "running" || child.lingers === true;
 }
 
-/** Whether the turn waits for a person or a SubTurn, and so holds no worker. */
+/** Whether the turn waits for a person, a caller's tool or a SubTurn, and so holds no worker. */
 export function isWaiting({ phase }: Turn): boolean {
-  return phase.kind === "tools" && (phase.stage.kind === "approval" || phase.stage.kind === "child");
+  return phase.kind === "tools" && ["approval", "caller", "child"].includes(phase.stage.kind);
 }

@@ -94,6 +94,7 @@ function nextCallStep(turn: Turn, { stage, calls }: Batch): Step {
     case "running":
       return { kind: "await_tool" };
     case "approval":
+    case "caller":
     case "child":
       return { kind: "rest", as: "waiting" };
     case "ran":

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Events, type NatsConnection } from "nats";
 import type { z } from "zod";
 import {
+  ChatAddress,
   type ControlReply,
   type ControlVerb,
   Delta,
@@ -88,22 +89,44 @@ export class Exchanges {
   }
 
   /** Yields what comes of the message, the final answer last. One that was sent before gets its first answer. */
-  async *send(
+  send(channel: string, given: Outgoing, options: SendOptions = {}): AsyncGenerator<Progress, void> {
+    const message = withId(given);
+    return this.#follow(channel, message, options, async (line) => {
+      const began = Date.now();
+      await this.#publish(channel, JSON.stringify(message), options.traceparent, options.signal);
+      if (given.message_id == null) return undefined;
+      return setTimeout(() => this.#findEarlierAnswer(channel, line, message, began), SILENCE_MS);
+    });
+  }
+
+  /** Yields what more comes of a message once `start` has run. If that gives a time, also what came since then. */
+  resume(
     channel: string,
-    given: Outgoing,
-    { signal, traceparent, accepts }: SendOptions = {},
+    message: Required<Outgoing>,
+    options: SendOptions,
+    start: () => Promise<number | undefined>,
+  ): AsyncGenerator<Progress, void> {
+    return this.#follow(channel, message, options, async (line) => {
+      await this.#nats.flush();
+      const since = await start();
+      if (since !== undefined) void this.#catchUp(channel, line, since - CLOCK_SLACK_MS);
+      return undefined;
+    });
+  }
+
+  async *#follow(
+    channel: string,
+    { chat_id, message_id }: Required<Outgoing>,
+    { signal, accepts }: SendOptions,
+    start: (line: Line) => Promise<NodeJS.Timeout | undefined>,
   ): AsyncGenerator<Progress, void> {
     signal?.throwIfAborted();
-    const message = withId(given);
     const line = this.#lines.get(channel) ?? this.#open(channel);
-    const items = on(line.waiters, topicOf(message.chat_id, message.message_id), { signal });
-    const began = Date.now();
+    const items = on(line.waiters, topicOf(chat_id, String(message_id)), { signal });
     let silence: NodeJS.Timeout | undefined;
     line.users++;
     try {
-      await this.#publish(channel, JSON.stringify(message), traceparent, signal);
-      if (given.message_id != null)
-        silence = setTimeout(() => this.#findEarlierAnswer(channel, line, message, began), SILENCE_MS);
+      silence = await start(line);
       const seen = new Set<string>();
       for await (const [item] of items as AsyncIterable<[Progress]>) {
         if (accepts?.(item) === false) continue;
@@ -164,7 +187,7 @@ export class Exchanges {
   /** A repeat starts no turn, and the answer to the first may have gone by before we listened. */
   async #findEarlierAnswer(channel: string, line: Line, message: Outgoing, began: number): Promise<void> {
     const asked = Date.now();
-    const request = { ...message, channel, content: undefined, media: undefined, metadata: undefined };
+    const request = { ...ChatAddress.safeParse(message).data, message_id: message.message_id, channel };
     const route = await this.#control("route", request).catch(() => undefined);
     const seenAt = asked - (route?.seen_ms_ago ?? 0);
     if (seenAt < began) await this.#catchUp(channel, line, seenAt - CLOCK_SLACK_MS);

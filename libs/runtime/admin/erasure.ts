@@ -162,7 +162,7 @@ export class Erasure {
       return resting;
     });
 
-    for (const actor of actors) await this.stopJobs(actor);
+    for (const key of keys) await this.stopJobs(key);
     const deadline = performance.now() + TOOL_WAIT_MS;
     await this.#until(async () => {
       const calls = (await queues.unfinished(QUEUES.tools)).map((data) => ToolJob.safeParse(data).data);

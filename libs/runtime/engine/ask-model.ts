@@ -2,7 +2,7 @@ import type { Halt, HookScope, LlmRequest } from "#agent/hooks";
 import type { CallOptions, Payer } from "#agent/models";
 import { firstEndpoint, type ModelChoice, resolveAgent, resolveModels } from "#core/config";
 import { historyTokens, sharedLength, stampedText, toolTokens } from "#core/context";
-import type { ChatMessage, ModelReply, NativeReply, ToolDefinition } from "#core/protocol";
+import type { ChatMessage, ModelReply, NativeReply, ResponseFormat, ToolDefinition } from "#core/protocol";
 import { forHooks, fromHooks } from "./hooked-messages.ts";
 import { type RequestServices, withSystem } from "./request.ts";
 import { inlineMedia } from "./request-media.ts";
@@ -27,6 +27,7 @@ export interface Question {
   /** This is the closing call after an interrupt. */
   terminal: boolean;
   forbidCalls: boolean;
+  responseFormat?: ResponseFormat;
   /** False if the model cannot be shown images. */
   images: boolean;
   /** Told what is about to be sent, once the hooks have had their say. */
@@ -100,6 +101,7 @@ export async function askModel(
       messages: stamps ? inlined.map((message) => ({ ...message, content: stampedText(message) })) : inlined,
       tools,
       forbidCalls,
+      responseFormat: question.responseFormat,
       maxTokens: settings.max_tokens === shown.max_tokens ? question.maxTokens : settings.max_tokens,
       temperature: settings.temperature === shown.temperature ? temperature : settings.temperature,
       cacheKey: settings.prompt_cache_key,

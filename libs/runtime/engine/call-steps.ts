@@ -3,11 +3,13 @@ import { errorText, type ToolCall, toolError } from "#core/protocol";
 import {
   announceStart,
   type CallStage,
+  callCaller,
   clearCall,
   denyCall,
   dispatchCall,
   finishCall,
   type Invocation,
+  isCallerTool,
   type MessageArguments,
   NS_PER_MS,
   OUTCOME_UNKNOWN,
@@ -41,7 +43,7 @@ export async function screenCall(activation: ActivationWith<"hooks" | "toolset">
   await services.toolset.ready;
   const definition = services.toolset.offered(session).find((offered) => offered.function.name === invocation.tool);
   if (definition) invocation.arguments = tidy(parsed.value, definition.function.parameters) as typeof parsed.value;
-  if (invocation.tool === "exec") invocation.arguments.action ??= "run";
+  if (invocation.tool === "exec" && !isCallerTool(session, "exec")) invocation.arguments.action ??= "run";
   if (!services.hooks.has("before_tool")) {
     batch.stage = { kind: "screened", invocation };
     return;
@@ -97,6 +99,7 @@ export async function startCall(
   const { session, services } = activation;
   const { tool, arguments: args } = invocation;
   announceStart(session, invocation);
+  if (isCallerTool(session, tool)) return callCaller(session, invocation);
   switch (tool) {
     case "message":
       return runMessageTool(activation, invocation);

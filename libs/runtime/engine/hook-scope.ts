@@ -13,6 +13,7 @@ export function hookScope(session: Session, iteration: number, origin: Origin = 
     iteration,
     context,
     route,
+    callerContext: origin.request?.context,
   };
 }
 

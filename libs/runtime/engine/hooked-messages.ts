@@ -2,7 +2,9 @@
 import type { ChatMessage } from "#core/protocol";
 
 export function forHooks(messages: ChatMessage[]): ChatMessage[] {
-  return messages.map(({ krill_stamp: _stamp, krill_native: _native, krill_said: _said, ...message }) => message);
+  return messages.map(
+    ({ krill_stamp: _stamp, krill_native: _native, krill_said: _said, krill_message_ids: _ids, ...message }) => message,
+  );
 }
 
 /** A hook may have edited, added or removed messages, and need not hand back the fields that it does not know. */

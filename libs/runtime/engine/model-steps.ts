@@ -1,5 +1,6 @@
 import { type CallOptions, ProviderError } from "#agent/models";
 import { firstEndpoint } from "#core/config";
+import { readOutput } from "#core/output";
 import { errorText, KrillError, NO_USAGE } from "#core/protocol";
 import {
   acceptReply,
@@ -59,6 +60,7 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
       messages,
       tools,
       maxTokens: session.state.task?.config.maxTokens,
+      responseFormat: session.origin.request?.response_format,
       terminal,
       forbidCalls: terminal,
       images: hasImages || !session.config.agents.defaults.image_model,
@@ -192,10 +194,14 @@ export async function reviewReply(
   phase: Extract<Phase, { kind: "replied" }>,
 ): Promise<void> {
   const { session, services } = activation;
-  if (!services.hooks.has("after_llm")) return acceptReply(session, phase);
-
-  const verdict = await activation.runInterruptibly(() =>
-    services.hooks.afterLlm(hookScope(session, session.turn.iteration), phase.model, phase.reply),
-  );
-  return isHalt(verdict) ? halt(session, verdict) : acceptReply(session, { ...phase, reply: verdict.reply });
+  let { reply } = phase;
+  if (services.hooks.has("after_llm")) {
+    const verdict = await activation.runInterruptibly(() =>
+      services.hooks.afterLlm(hookScope(session, session.turn.iteration), phase.model, phase.reply),
+    );
+    if (isHalt(verdict)) return halt(session, verdict);
+    reply = verdict.reply;
+  }
+  const format = session.origin.request?.response_format;
+  acceptReply(session, { ...phase, reply }, format && (await readOutput(format, reply.content)));
 }

@@ -9,6 +9,7 @@ import {
   toolTokens,
   trimSubTurn,
 } from "#core/context";
+import { formatInstruction } from "#core/output";
 import { type ChatMessage, KrillError, type ToolDefinition } from "#core/protocol";
 import {
   compress,
@@ -139,7 +140,13 @@ export class RequestBuilder {
       toolInstructions: this.services.toolset.instructions(this.session, origin),
       extraSection: state.task?.config.actualSystemPrompt,
     });
-    return { role: "system", content };
+    const { instructions, response_format } = origin.request ?? {};
+    // Last, so that what comes before stays cached when they change.
+    const asked = [
+      instructions && `# Instructions for This Turn\n\n${instructions}`,
+      formatInstruction(response_format),
+    ];
+    return { role: "system", content: [content, ...asked].filter(Boolean).join("\n\n---\n\n").toWellFormed() };
   }
 }
 

@@ -44,7 +44,7 @@ export class Toolset {
     });
   }
 
-  /** Sorted by name. */
+  /** The agent's, sorted by name, and then the caller's. */
   offered(session: Session, origin = session.origin): ToolDefinition[] {
     const key = `${this.#revision} ${Object.keys(session.state.turn?.revealed ?? {})}`;
     return this.#offered.get(session, key, () => this.#select(session, origin));
@@ -64,13 +64,22 @@ export class Toolset {
   #select(session: Session, origin: Origin): ToolDefinition[] {
     const { task, turn } = session.state;
     const profile = this.workspaces.profile(resolveAgent(this.config, origin.route.agentId));
-    const limit = this.mcpServers.length > 0 ? this.#limit(session, origin) : undefined;
-    return selectTools(this.#entries, this.config, {
+    const callers = origin.request?.tools ?? [];
+    const limit = this.mcpServers.length > 0 ? this.#limit(session, origin) - callers.length : undefined;
+    const own = selectTools(this.#entries, this.config, {
       profile,
       only: task?.config.tools,
       revealed: turn?.revealed,
       limit,
     });
+    // A caller's tool takes the place of the agent's of that name.
+    return [
+      ...own.filter((tool) => !callers.some(({ name }) => name === tool.function.name)),
+      ...callers.map(({ name, description = "", parameters }) => ({
+        type: "function" as const,
+        function: { name, description, parameters: { type: "object", properties: {}, ...parameters } },
+      })),
+    ];
   }
 
   /** The least of all the models that may answer, so that a fallback is sent the same tools. */

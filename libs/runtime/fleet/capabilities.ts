@@ -13,6 +13,7 @@ export const CAPABILITIES: Capability[] = [
   "feature:public",
   "feature:caps",
   "feature:schedules",
+  "feature:requests",
 ];
 
 const FIRST_KINDS = `message command continue interrupt abort steering_mode tool_result late_result approval summary spawn

@@ -15,7 +15,7 @@ export class AnswerText {
   }
 
   #addition(item: Progress): string {
-    if (item.kind === "approval" || item.kind === "error") return "";
+    if (item.kind === "approval" || item.kind === "tool_call" || item.kind === "error") return "";
     if (item.kind === "delta") {
       const name = `${item.turn_id}/${item.attempt}`;
       const continues = name === this.#attempt.name;

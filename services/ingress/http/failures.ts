@@ -23,13 +23,16 @@ const CODES_BY_STATUS: Record<number, string[]> = {
     "unknown_session",
     "unknown_job",
     "unknown_approval",
+    "unknown_call",
+    "unknown_message",
+    "previous_response_not_found",
     "unknown_dead_letter",
     "unknown_request",
   ],
-  409: ["turn_active", "not_replayable", "aborted"],
+  409: ["turn_active", "not_replayable", "session_exists", "aborted"],
   413: ["body_too_large", "message_too_large", "media_too_large", "quota_exceeded"],
   429: ["steering_queue_full", "rate_limited", "spending_limit"],
-  502: ["provider_error"],
+  502: ["provider_error", "invalid_output"],
   503: ["unavailable", "storage_unavailable", "overloaded", "closed"],
 };
 

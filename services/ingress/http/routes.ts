@@ -1,8 +1,10 @@
 import { followSession } from "./follow.ts";
 import { mediaRoutes } from "./media.ts";
 import { controlRoutes, postMessage } from "./messages.ts";
-import { openAiRoutes } from "./openai.ts";
+import { createChatCompletion } from "./openai.ts";
+import { modelRoutes } from "./openai-models.ts";
 import { operatorRoutes } from "./operator.ts";
+import { createResponse } from "./responses.ts";
 import type { HttpRoute } from "./route.ts";
 
 export const ROUTES: HttpRoute[] = [
@@ -11,5 +13,7 @@ export const ROUTES: HttpRoute[] = [
   ...controlRoutes,
   ...mediaRoutes,
   ...operatorRoutes,
-  ...openAiRoutes,
+  createChatCompletion,
+  createResponse,
+  ...modelRoutes,
 ];

@@ -12,6 +12,7 @@ const NO_SIGNATURE = { google: { thought_signature: "skip_thought_signature_vali
 export function buildRequest(attempt: Attempt): Json {
   const { endpoint, request, lessons } = attempt;
   const accepts = (field: string): boolean => !lessons.refusedFields.includes(field);
+  const format = request.responseFormat;
   const limitField = [endpoint.maxTokensField, "max_completion_tokens", "max_tokens"].find(accepts);
   const marksCache =
     accepts("cache_control") && request.cacheKey && isOpenRouter(endpoint) && /claude|qwen/i.test(endpoint.model);
@@ -27,6 +28,8 @@ export function buildRequest(attempt: Attempt): Json {
       ...thinking(attempt),
     }),
     ...(request.tools.length > 0 && { tools: request.tools, tool_choice: request.forbidCalls ? "none" : undefined }),
+    response_format:
+      format?.type === "json_schema" ? { ...format, json_schema: { name: "answer", ...format.json_schema } } : format,
     messages: request.messages.map((message) =>
       message.role === "system" && marksCache
         ? markedSystem(message.content, request.sharedChars)

@@ -45,7 +45,7 @@ export function callNative(attempt: Attempt, setup: NativeSetup): Promise<Comple
       toolChoice: request.forbidCalls && tools.length > 0 && !setup.alwaysOffersTools ? { type: "none" } : undefined,
       maxOutputTokens: setup.maxOutputTokens,
       temperature: request.temperature,
-      providerOptions: setup.providerOptions,
+      ...withFormat(attempt, setup.providerOptions),
       headers: endpoint.headers,
     };
     try {
@@ -58,6 +58,26 @@ export function callNative(attempt: Attempt, setup: NativeSetup): Promise<Comple
       throw streamFailure(error);
     }
   });
+}
+
+/** The packages imitate a missing format with a forced tool call, which rules out thinking. The prompt serves instead. */
+function withFormat(
+  { endpoint: { protocol }, request: { responseFormat: format } }: Attempt,
+  providerOptions: NativeSetup["providerOptions"],
+): Pick<LanguageModelV3CallOptions, "responseFormat" | "providerOptions"> {
+  const {
+    name = "answer",
+    description,
+    schema,
+    strict = false,
+  } = format?.type === "json_schema" ? format.json_schema : {};
+  if (!format || protocol === "bedrock" || (protocol === "anthropic-messages" && !schema)) return { providerOptions };
+  const strictness = { strictJsonSchema: strict };
+  const settings = { openai: strictness, anthropic: { structuredOutputMode: "outputFormat" } };
+  return {
+    responseFormat: { type: "json", name, description, schema },
+    providerOptions: merge(providerOptions ?? {}, settings) as NativeSetup["providerOptions"],
+  };
 }
 
 /** The packages would read such a body as an empty stream, and lose what it says. */

@@ -110,10 +110,6 @@ export class BackgroundJobs {
     this.services.nudges.send(owner, id);
   }
 
-  async killAll(session: string): Promise<void> {
-    for (const job of await this.list(session)) await this.kill(session, job);
-  }
-
   async close(): Promise<void> {
     this.#closing = true;
     for (const child of this.#running.keys()) child.kill();

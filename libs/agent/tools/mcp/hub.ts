@@ -4,7 +4,7 @@ import { cutCodePoints } from "#core/protocol";
 import { openRecords } from "#infra/storage";
 import type { ToolDependencies } from "../builtins.ts";
 import { toolFrom } from "../declared.ts";
-import type { McpServerStatus, Tool } from "../tool.ts";
+import type { McpServerStatus, Tool, ToolContext } from "../tool.ts";
 import { McpConnection } from "./connection.ts";
 import { discoveryTools } from "./discovery.ts";
 import type { RemoteTool } from "./messages.ts";
@@ -115,9 +115,26 @@ export class McpHub {
       timeoutMs: LONGEST_CALL_MS,
       run: async (args, context) => {
         const { traceparent, signal } = context;
-        const call = { name: remote.name, arguments: args, ...(traceparent && { _meta: { traceparent } }) };
+        const _meta = {
+          ...(traceparent && { traceparent }),
+          ...(servers[connection.name]?.forward_caller && { "krill/caller": callerOf(context) }),
+        };
+        const call = { name: remote.name, arguments: args, ...(Object.keys(_meta).length > 0 && { _meta }) };
         return resultOf(name, await connection.call(call, signal), context, this.dependencies);
       },
     };
   }
+}
+
+function callerOf({ context, rootSessionKey, callerContext, idempotencyKey }: ToolContext): object {
+  const { channel, chat_id, sender_id, account } = context;
+  return {
+    channel,
+    chat_id,
+    sender_id,
+    account,
+    session_key: rootSessionKey,
+    context: callerContext,
+    idempotency_key: idempotencyKey,
+  };
 }
