@@ -173,6 +173,21 @@ describe("the console", () => {
     await log.getByText("Is that all?").waitFor();
   });
 
+  it("adds a schedule, explains a bad expression, and removes the job", async (open) => {
+    const page = await unlock(open, "schedules");
+    const fields = { Message: HOSTILE, Channel: "test", Chat: "7", "Cron expression": "often" };
+    for (const [label, text] of Object.entries(fields)) await page.getByLabel(label, { exact: true }).fill(text);
+    await page.getByRole("button", { name: "Add" }).click();
+    await page.getByText("is not a cron expression").waitFor();
+    await page.getByLabel("Cron expression").fill("0 9 1 1 *");
+    await page.getByRole("button", { name: "Add" }).click();
+    expect(await page.locator("article pre").textContent()).toBe(HOSTILE);
+
+    await page.evaluate("window.confirm = () => true");
+    await page.getByRole("button", { name: "Remove" }).click();
+    await page.getByText("No schedules").waitFor();
+  });
+
   it("approves a call from another channel, and replays a dead letter after an edit", async (open) => {
     const chat = stack.chat([callsTool("write_file", { path: "a.txt", content: HOSTILE }), says("Written."), echo]);
     const id = chat.send("write it");
