@@ -45,7 +45,7 @@ async function lateness({ stack }: Krill) {
   const late: number[] = [];
   for (let number = 0; number < DUE_JOBS; number++) {
     const [chat_id, dueAt] = [`due${number}`, Date.now() + 50 * number];
-    await stack.control("schedule", { channel: "bench", chat_id, content: "Go.", at: new Date(dueAt).toISOString() });
+    await stack.control("schedule", { channel: "jobs", chat_id, content: "Go.", at: new Date(dueAt).toISOString() });
     late.push((await until("the turn to start", () => started.get(chat_id))) - dueAt);
   }
   return late;
