@@ -80,7 +80,9 @@ services:
     <<: *after-setup
     image: nats:2.12-alpine
     command: ["sh", "/etc/nats/nats.sh", "serve"]
-    environment: *nats-passwords
+    environment:
+      <<: *nats-passwords
+      KRILL_AUDIENCE: ${KRILL_AUDIENCE:-}
     volumes:
       - nats:/data
       - secrets:/secrets:ro

@@ -45,8 +45,8 @@ export async function setUpCompose(): Promise<void> {
   const web = await secret(folder, "NATS_WEB_PASSWORD");
   const token = await secret(folder, "KRILL_API_TOKEN");
   const isDemo = !hasModel(config);
-  // As under `krill up`, the channel is left open to try, unless sandboxed commands must be kept out of it.
-  const isOpen = !given("NATS_WEB_PASSWORD") && !config.isolation.enabled;
+  // As under `krill up`, the channel is left open to try, unless strangers or sandboxed commands must be kept out.
+  const isOpen = !given("NATS_WEB_PASSWORD") && !config.isolation.enabled && config.krill.audience !== "public";
 
   const forNats = { NATS_PASSWORD: nats, NATS_OPERATOR_PASSWORD: operator, NATS_WEB_PASSWORD: web };
   const files = {

@@ -83,6 +83,14 @@ describe.runIf(await hasServerPrograms())("Compose", () => {
     await expect(add("system")).rejects.toThrow("every chat");
   });
 
+  it("asks for the channel's password when it serves strangers", async () => {
+    const home = newHome();
+    const { stdout } = await setUp(home, { KRILL_AUDIENCE: "public" });
+    const { login } = await serveNats(home);
+    await login(/nats:\/\/web:\S+/.exec(stdout)?.[0] as string);
+    await expect(login("nats://127.0.0.1:4222")).rejects.toThrow(/authorization/i);
+  });
+
   it("takes passwords and a model from .env, prints none of them, and then lets nobody in without one", async () => {
     const home = newHome();
     const env = { REDIS_PASSWORD: "a@b", NATS_PASSWORD: "1k#'$x", NATS_WEB_PASSWORD: '"987654321"' };
