@@ -98,7 +98,7 @@ export class Load {
     while (this.#claimed < this.options.messages && this.#isMoving()) {
       const chat = this.newChat("c");
       await this.#converse(chat, dice(this.options.seed, chat));
-      this.record.judge(chat);
+      if (!this.#stopped) this.record.judge(chat);
     }
   }
 

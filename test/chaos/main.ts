@@ -35,6 +35,7 @@ const { mutant, build, ...options } = new Command("npm run chaos --")
 
 const say = (line: string) => console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
 
+process.env.WAIT_MS ??= "120000"; // A busy machine starts a service slowly.
 await findBrokers();
 if (options.hosts) enterOwnNetwork(fileURLToPath(import.meta.url));
 say(`seed ${options.seed}`);

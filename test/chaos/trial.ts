@@ -82,9 +82,9 @@ export async function runTrial(options: TrialOptions) {
     const seconds = (Date.now() - began) / 1000;
     await load.schedules.settle(patienceMs);
 
-    await until("Redis to empty", async () => (await transientKeys(stack.redis)).length === 0, quietMs).catch(() => {});
+    await until("Redis to empty", async () => (await leftKeys(stack)).length === 0, quietMs).catch(() => {});
     const leftovers = await Promise.all(
-      (await transientKeys(stack.redis)).map(async (key) => ({
+      (await leftKeys(stack)).map(async (key) => ({
         key,
         state: key.endsWith(":state") ? await stack.redis.hgetall(key) : undefined,
       })),
@@ -124,6 +124,20 @@ async function inject(stack: Stack, load: Load, { messages, faults, faultsAtOnce
   }
   await Promise.all(underWay);
   return begun;
+}
+
+/** A usage record whose worker was lost stays in Redis for some minutes after it has been published, by design. */
+async function leftKeys({ redis, nats }: Stack) {
+  const booked = "krill:{usage}:unpublished";
+  const keys = await transientKeys(redis);
+  if (String(keys) !== booked) return keys;
+  const unpublished = new Set(await redis.hkeys(booked));
+  const records = await (await nats.jetstream().consumers.get("KRILL_USAGE")).consume();
+  for await (const record of records) {
+    unpublished.delete(record.json<any>().id);
+    if (record.info.pending === 0) break;
+  }
+  return unpublished.size > 0 ? keys : [];
 }
 
 /** A long run has too many requests and log lines to keep in memory. */
