@@ -21,8 +21,10 @@ const echo = (request) => says(`echo ${lastText(request)}`);
 const stack = sharedStack({
   services: { subturn: 0, bridge: 1 },
   files: { "workspace/report.txt": "the report" },
-  model: echo,
-  config: {
+  model: (request: any) => (request.file ? says(`heard ${request.file.bytes}`) : echo(request)),
+  config: (stack) => ({
+    model_list: ["scripted", "ears"].map((name) => stack.modelEntry(name)),
+    voice: { model_name: "ears" },
     krill: { approval: { tools: ["write_file"] } },
     channel_list: {
       ...Object.fromEntries(
@@ -38,7 +40,7 @@ const stack = sharedStack({
       ),
       emulated: { enabled: true, type: "telegram", settings: { token: "1:a", base_url: emulator.config.apiURL } },
     },
-  },
+  }),
 });
 const allConnected = () => until("the connections", () => platforms.every(({ connections }) => connections === 1));
 beforeAll(allConnected);
@@ -128,6 +130,13 @@ describe.concurrent.each(platforms)("the $name bridge", (platform) => {
     const { history } = await stack.control("session", { session_key: (await chat.shown(() => true)).session_key });
     const file = await stack.control("media", { ref: history[0].media[0] });
     expect([file.filename, atob(file.data)]).toEqual(["my notes.txt", "the notes"]);
+  });
+
+  it("has a voice message transcribed", async () => {
+    const { write, shown } = await open(platform, "direct");
+    const voice = { name: "voice.ogg", type: "audio/ogg", read: () => "good morning" };
+    write("", { file: voice });
+    expect((await shown("echo")).text).toContain("voice: heard good morning");
   });
 
   it("lets only the one who asked press an approval's buttons, and only once", async () => {
@@ -237,4 +246,20 @@ it("after a kill, the other replica posts the answers, takes the presses and get
   expect(await stack.redis.exists(lease)).toBe(1);
   expect(await second.stop()).toBe(0);
   expect(await stack.redis.exists(lease)).toBe(0);
+});
+
+it("a wrong token is named in the log and by /readyz, and stops no other channel", async () => {
+  const env = {
+    KRILL_CHANNELS_TELEGRAM_TOKEN: "1:wrong-token",
+    KRILL_CHANNELS_SLACK_APP_TOKEN: "xapp-wrong-token",
+    KRILL_CHANNELS_DISCORD_TOKEN: "wrong-token",
+  };
+  const bridge = await stack.start("bridge", { env });
+  await Promise.all(platforms.map(({ name }) => bridge.logged(new RegExp(`^${name} is not connected.*tokens`))));
+  expect(await bridge.logged("connected")).toMatchObject({ channel: "emulated" });
+  expect(await (await fetch(`${bridge.url}/readyz`)).json()).toMatchObject({
+    waiting_for: ["telegram", "slack", "discord"],
+  });
+  expect(bridge.stdout + bridge.stderr).not.toContain("wrong-token");
+  expect(await bridge.stop()).toBe(0);
 });

@@ -14,14 +14,18 @@ export interface HookOptions extends Messaging {
   log: Logger;
 }
 
+const EXPOSE_HINT = "\nIf its program or a file of its is outside the sandbox, add that to isolation.expose_paths.";
+
 /** Starts the config's hooks side by side. If one fails, none stays. */
 export async function startConfigured(options: HookOptions): Promise<Mounted[]> {
   const { config, secrets } = options.settings;
   if (!config.hooks.enabled) return [];
   const enabled = <T extends { enabled: boolean }>(entries: Record<string, T>): [string, T][] =>
     Object.entries(entries).filter(([, entry]) => entry.enabled);
+  const isHidden = (cause: unknown): boolean =>
+    config.isolation.enabled && /code 12[67]|No such file|ENOENT/.test(errorText(cause));
   const explain = (name: string, what: string) => (cause: unknown) => {
-    const message = `The hook "${name}"${what && ` (${what})`} cannot start: ${errorText(cause)}`;
+    const message = `The hook "${name}"${what && ` (${what})`} cannot start: ${errorText(cause)}${isHidden(cause) ? EXPOSE_HINT : ""}`;
     throw new KrillError("hook_start_failed", createRedactor(secrets)(message));
   };
 

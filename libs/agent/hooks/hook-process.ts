@@ -30,7 +30,7 @@ export class HookProcess implements Rpc {
     readLines(child.stdout, LONGEST_REPLY, (line, cut) => (cut ? this.#refuse(line) : this.#receive(line)));
     readLines(child.stderr, STDERR_TAIL_CHARS, (line) => {
       this.#stderrTail = `${this.#stderrTail}\n${line}`.slice(-STDERR_TAIL_CHARS);
-      this.#logNoise(line, "hook stderr");
+      this.#logNoise("info", line, "hook stderr");
     });
     this.ended = child.exited.then((exit) => {
       this.#cause = describeExit(exit);
@@ -78,7 +78,7 @@ export class HookProcess implements Rpc {
     const reply = parseReply(line);
     const finish = this.#pending.get(reply?.id);
     if (reply && finish) finish(reply);
-    else this.#logNoise(line, "hook printed a line that answers no waiting request");
+    else this.#logNoise("warn", line, "hook printed a line that answers no waiting request");
   }
 
   /** Fails the request at once if the start of the line shows its id. Otherwise it times out. */
@@ -90,12 +90,12 @@ export class HookProcess implements Rpc {
     this.#pending.get(Number(/^[^{]*\{[^{]*"id"\s*:\s*(\d+)/i.exec(start.slice(0, 200))?.[1]))?.(error);
   }
 
-  #logNoise(line: string, message: string): void {
+  #logNoise(level: "info" | "warn", line: string, message: string): void {
     const second = Math.floor(performance.now() / 1000);
     if (second !== this.#logged.second) this.#logged = { second, lines: 0 };
     const count = ++this.#logged.lines;
     if (count <= LOG_LINES_PER_SECOND)
-      this.log.warn({ line: line.slice(0, STDERR_TAIL_CHARS).toWellFormed() }, message);
+      this.log[level]({ line: line.slice(0, STDERR_TAIL_CHARS).toWellFormed() }, message);
     else if (count === LOG_LINES_PER_SECOND + 1) this.log.warn("hook prints too fast; some lines are not logged");
   }
 }

@@ -141,7 +141,21 @@ describe("a process hook", () => {
       },
       { method: "hook.after_llm", params: { model: "big", response: { role: "assistant", content: "hello" } } },
       { method: "hook.before_tool", params: { ...call, meta: { Source: "turn.tool.before" } } },
-      { method: "hook.after_tool", params: { ...call, result: { for_llm: "out", is_error: false }, duration: 5 } },
+      {
+        method: "hook.after_tool",
+        params: {
+          ...call,
+          result: {
+            for_llm: "out",
+            for_user: "",
+            is_error: false,
+            media: [],
+            artifact_tags: [],
+            response_handled: false,
+          },
+          duration: 5,
+        },
+      },
     ]);
   });
 

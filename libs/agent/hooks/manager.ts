@@ -15,6 +15,7 @@ import {
   BeforeToolVerdict,
   changeRequest,
   keepsSystemMessages,
+  SENT_OPTIONS,
 } from "./verdicts.ts";
 
 export type BeforeToolOutcome =
@@ -69,6 +70,9 @@ export class HookManager {
         this.log.warn({ hook: hook.name }, "hook changed a system message; its change to the messages is discarded");
         change.messages = undefined;
       }
+      const unsent = Object.keys(change?.options ?? {}).filter((name) => !SENT_OPTIONS.includes(name));
+      if (unsent.length > 0)
+        this.log.warn({ hook: hook.name, options: unsent }, "hook set options that are not sent; use extra_body");
       if (change) request = changeRequest(request, change);
     }
     return { action: "continue", request };

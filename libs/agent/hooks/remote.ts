@@ -26,6 +26,17 @@ export function modesOf({ observe, intercept }: ProcessHookConfig): string[] {
   return Object.entries(modes).flatMap(([mode, wanted]) => (wanted ? mode : []));
 }
 
+/** Scripts written for PicoClaw read these fields without asking whether they are there. */
+const EMPTY_RESULT = {
+  for_user: "",
+  silent: false,
+  is_error: false,
+  async: false,
+  media: [],
+  artifact_tags: [],
+  response_handled: false,
+};
+
 type IdentityLinks = Record<string, string[]>;
 
 /** Translates between the manager's calls and the wire protocol. */
@@ -60,7 +71,10 @@ export function mountRemote(
       return { ...answer, result: answer.result ?? (isObject(answer.call) ? answer.call.hook_result : undefined) };
     },
     async after_tool({ call, result, durationNs }, context) {
-      const filled = { silent: false, is_error: false, async: false, ...result };
+      const filled = {
+        ...EMPTY_RESULT,
+        ...Object.fromEntries(Object.entries(result).filter(([, value]) => value !== undefined)),
+      };
       const answer = await ask("after_tool", { ...call, result: filled, duration: Math.round(durationNs) }, context);
       return { ...answer, result: nested(answer, "result", "for_llm") };
     },

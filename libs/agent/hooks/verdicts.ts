@@ -14,6 +14,8 @@ function action<const Extra extends string = never>(...extra: Extra[]): z.ZodTyp
     .default("continue");
 }
 
+export const SENT_OPTIONS = ["max_tokens", "temperature", "prompt_cache_key"];
+
 const RequestChange = z.object({
   model: optional(z.string()),
   messages: optional(z.array(ChatMessage)),

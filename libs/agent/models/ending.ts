@@ -20,7 +20,7 @@ export function endReply(
   if (filtered && isEmpty) throw new AttemptError("content_refused", `the reply was withheld (${said})`, { usage });
 
   // Gemini has many reasons of its own for stopping early, and none for finishing but STOP.
-  const stoppedEarly = /length|max_tokens/i.test(reason) || (reason === "other" && tool_calls.length === 0);
+  const stoppedEarly = /length|max_tokens|truncated/i.test(reason) || (reason === "other" && tool_calls.length === 0);
   const cut = filtered ? "content_filter" : stoppedEarly ? "length" : undefined;
   const whole = tool_calls.length > 0 ? "tool_calls" : "stop";
   return {
