@@ -413,6 +413,15 @@ describe("an in-process hook", () => {
     expect((await hooks.beforeLlm(scope, request)).request).toEqual({ ...request, model: "small" });
   });
 
+  it("is told in the log of an option that is not sent", async () => {
+    const { start, builtin, logged } = bench();
+    const hooks = await start({
+      builtins: { a: builtin({ beforeLlm: () => ({ request: { options: { top_p: 1 } } }) }) },
+    });
+    await hooks.beforeLlm(scope, request);
+    expect(logged).toContainEqual(expect.stringContaining("options that are not sent"));
+  });
+
   it.each([
     ["throws", "failed", () => Promise.reject(new Error("bug"))],
     ["hangs", "timed out", () => new Promise(() => {})],
