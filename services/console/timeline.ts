@@ -1,5 +1,6 @@
 import type { RuntimeEvent } from "#core/protocol";
 import { type Child, h, keyedList } from "./dom.ts";
+import { offerFork } from "./fork.ts";
 import { duration, empty, pill } from "./parts.ts";
 import { showRequest } from "./request.ts";
 import { type TimelineStep, type TimelineTurn, Turns } from "./turns.ts";
@@ -48,6 +49,7 @@ function card(key: string, turn: TimelineTurn, chosen: boolean): HTMLElement {
       "div.row",
       {},
       h("strong.grow.clip", { title: turn.detail }, turn.detail || "(no text)"),
+      turn.messageId && h("button.quiet", { onclick: () => offerFork(key, turn) }, "Fork"),
       pill(turn.status, turn.failed ? "failed" : turn.status),
     ),
     h("p.muted.small", {}, figures),

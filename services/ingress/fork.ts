@@ -4,7 +4,7 @@ import { openRecords } from "#infra/storage";
 import { PersonIndex } from "#runtime/actors";
 import { readTranscript, SessionChanges, Sessions } from "#runtime/admin";
 import type { Runtime } from "#runtime/process";
-import type { FoundSession, SessionDirectory } from "./session-directory.ts";
+import { contextOf, type FoundSession, type SessionDirectory } from "./session-directory.ts";
 
 /** Starts a chat with a copy of finished history. Only messages are copied, so no tool of the past can run again. */
 export async function forkSession(
@@ -29,7 +29,8 @@ export async function forkSession(
   const end = Math.min(first + named, source.state.turn?.start ?? Number.POSITIVE_INFINITY);
 
   const { message_id: _, ...chat } = source.origin.context;
-  const context = { ...chat, chat_id, channel: channel ?? chat.channel };
+  // Another channel has other senders and accounts, and a plain message to the new chat must find the copy.
+  const context = channel && channel !== chat.channel ? contextOf(channel, { chat_id }) : { ...chat, chat_id };
   const { route, owner } = await directory.destination(context);
   const { withheld, withheldSummary, steeringMode } = source.state.preferences;
   const preferences = { withheld, withheldSummary, steeringMode, model: model ?? source.state.preferences.model };

@@ -13,9 +13,10 @@ const echo = (request) => says(`echo ${lastText(request)}`);
 const stack = sharedStack({
   env: { KRILL_API_TOKEN: TOKEN },
   config: (stack) => ({
-    model_list: [{ ...stack.modelEntry("scripted"), price: { input: 1, output: 10 } }],
+    model_list: [{ ...stack.modelEntry("scripted"), price: { input: 1, output: 10 } }, stack.modelEntry("other")],
     krill: { approval: { tools: ["write_file"] } },
   }),
+  model: (request) => says(`${request.model} heard ${transcript(request).length} messages`),
 });
 const it = browserTests();
 
@@ -143,6 +144,27 @@ describe("the console", () => {
       expect.stringMatching(/^English/),
       expect.stringMatching(/^Portuguese/),
     ]);
+  });
+
+  it("forks a turn with another message and model, and shows it beside the original", async (open) => {
+    const chat = stack.chat([says("Hello."), says("Thursday, 08:00."), says("You are welcome.")]);
+    for (const text of ["Hi", "A train on Thursday?", "Thanks"])
+      await chat.ask(text, { account: "shop", sender_id: "7" });
+    const page = await unlock(open, `sessions/${chat.finals[0].session_key}`);
+
+    await page.getByRole("article").filter({ hasText: "Thursday?" }).getByRole("button", { name: "Fork" }).click();
+    const dialog = page.getByRole("dialog");
+    expect(await dialog.getByLabel("Message").inputValue()).toBe("A train on Thursday?");
+    await dialog.getByLabel("Message").fill("A train on Friday?");
+    await dialog.getByLabel("Model").selectOption("other");
+    await dialog.getByRole("button", { name: "Run the fork" }).click();
+
+    const bubbles = (side: number) => page.getByRole("log").nth(side).locator(".bubble").allTextContents();
+    await page.getByRole("log").getByText("other heard").waitFor();
+    await expect.poll(() => bubbles(1)).toEqual(["Hi", "Hello.", "A train on Friday?", "other heard 3 messages"]);
+    await page.locator(".bubble.chosen", { hasText: "A train on Thursday?" }).waitFor();
+    expect(await bubbles(0)).toHaveLength(6);
+    expect(chat.outbound).toHaveLength(3);
   });
 
   it("renders Markdown with only safe links, and searches a session's messages", async (open) => {

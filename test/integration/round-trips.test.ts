@@ -41,7 +41,8 @@ it.skipIf(process.env.KRILL_TEST_REDIS === "cluster").each([
   // The activation and the tool call.
   expect(jobsAdded).toBe(2);
   // Deliver, acquire, five commits, the call's start, its result, the read of that, release, and three for the archive.
-  expect(actorScripts).toSatisfy((count: number) => count > 0 && count <= 14);
-  // In, eight events, the nudge for the result, and out.
-  expect(natsMessages).toSatisfy((count: number) => count > 0 && count <= 11);
+  // Then one for each of the two kept requests, which looks whether the session was erased meanwhile.
+  expect(actorScripts).toSatisfy((count: number) => count > 0 && count <= 16);
+  // In, eight events, the nudge for the result, and out. Each model call adds its usage, and two for its kept request.
+  expect(natsMessages).toSatisfy((count: number) => count > 0 && count <= 17);
 });
