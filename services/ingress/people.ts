@@ -7,7 +7,6 @@ import {
   holderOf,
   type OwnSession,
   personToken,
-  STREAMS,
 } from "#core/protocol";
 import { QUEUES } from "#infra/redis";
 import { openRecords } from "#infra/storage";
@@ -101,8 +100,8 @@ export class People {
 
   /** An executor does it, since only they hold the workspace. Resolves with whether it has finished. */
   async erase(target: ErasureJob["target"]): Promise<boolean> {
-    const { bus, queues, draining } = this.runtime;
-    const job: ErasureJob = { target, inboundSeq: (await bus.state(STREAMS.inbound)).last_seq, sessions: [] };
+    const { queues, draining } = this.runtime;
+    const job: ErasureJob = { target, sessions: [] };
     const id = `erase-${randomUUID()}`;
     await queues.add(QUEUES.erasures, id, job);
     const deadline = performance.now() + ERASURE_WAIT_MS;

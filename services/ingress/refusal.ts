@@ -53,7 +53,7 @@ function withoutContext(data: Uint8Array): Buffer {
     const { context, ...fields } = readObject(bytes, MAX_DEPTH, "");
     return context === undefined ? bytes : Buffer.from(JSON.stringify(fields));
   } catch {
-    const starts = (["utf8", "utf16le"] as const).map((encoding) => bytes.indexOf('"context"', 0, encoding));
+    const starts = (["utf8", "utf16le"] as const).map((encoding) => bytes.indexOf(Buffer.from('"context"', encoding)));
     return bytes.subarray(0, Math.min(bytes.length, ...starts.filter((start) => start >= 0)));
   }
 }

@@ -107,6 +107,7 @@ export function runScheduledCommand(
   return toolbox.runScheduled(command, {
     agent,
     root: toolRoot(config, agent, origin),
+    holder: holderOf(origin.context),
     sessionKey: origin.route.sessionKey,
     turnId: "",
     callId: id,

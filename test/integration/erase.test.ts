@@ -45,7 +45,8 @@ it("leaves none of a person's words, stops their turns, and spares everybody els
   expect(await stack.control("erase.slack", { channel: "web", sender_id: ada.id })).toMatchObject({
     code: "forbidden",
   });
-  ada.send(`One more, ${WORDS}`, { chat_id: "fourth" });
+  const last = { chat_id: "fourth", sender_id: ada.id, content: `One more, ${WORDS}` };
+  await stack.nats.jetstream().publish("krill.inbound.web", JSON.stringify(last));
   expect(await stack.control("erase.web", { sender_id: ada.id })).toEqual({ ok: true, done: true });
   held.open();
   expect(await ada.final(running)).toMatchObject({ code: "aborted" });

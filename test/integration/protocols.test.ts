@@ -106,6 +106,16 @@ function promptOf({ native }: ScriptedRequest): unknown[] {
 }
 
 describe.each(MODELS)("$name over $protocol", ({ name, protocol, thinking = true, images = true }) => {
+  it("gives a typed answer, by the protocol's own field where there is one", async () => {
+    const schema = { type: "object", properties: { item: { type: "string" } }, required: ["item"] };
+    const chat = await chatWith(name, [readsNotes, answers('{"item": "milk"}')]);
+    const response_format = { type: "json_schema", json_schema: { schema } };
+    expect(await chat.ask("What?", { response_format })).toMatchObject({ data: { item: "milk" } });
+    const { response_format: inChat, text, output_config, generationConfig } = chat.requests[0].native;
+    const sent = inChat ?? text?.format ?? output_config?.format ?? generationConfig;
+    expect(JSON.stringify(sent ?? "").includes('"item"')).toBe(protocol !== "bedrock");
+  });
+
   it("runs a round of two tools, and gets its thinking back", async () => {
     const calls = callsTools(["read_file", { path: "notes.txt" }], ["list_dir", { path: "." }]);
     const chat = await chatWith(name, [thinks(THOUGHT, calls), answers("Milk.")]);

@@ -88,6 +88,14 @@ describe("two people", () => {
     expect(await ada.tool("read_file", { path })).toContain("access denied");
   });
 
+  itSandboxed("and so do their commands", async () => {
+    const { content } = await eve.ask("Here.", { media: ["data:text/csv;name=a.csv;base64,MSwyCg=="] });
+    const [, path] = /\[file:(\S+)\]/.exec(content) ?? [];
+    expect(await eve.tool("exec", sh(`cut -d, -f2 ${path}`))).toBe("2\n");
+    await ada.tool("write_file", { path: "peek.sh", content: `cat ${path}` });
+    expect(await ada.tool("exec", sh(`sh peek.sh # ${path}`))).toMatch(/No such file|blocked/);
+  });
+
   it("no file tool reaches the other", async () => {
     const calls = targets.flatMap((path) => [
       ["read_file", { path }],

@@ -95,7 +95,7 @@ describe("a turn's request", () => {
     stack.nats.publish("krill.inbound.test", `{"chat_id": 1, "context": {"token": "${SECRET}"`);
     await until("the dead letters", () => stack.dead.length >= 2);
     await until("the archive", () => stack.read(`workspace/sessions/${session_key}.jsonl`).includes("MCP."));
-    await until("the inbound stream to empty", async () => (await placesWith(stack, SECRET)).length === 0);
+    await expect.poll(() => placesWith(stack, SECRET), { timeout: 10_000 }).toEqual([]);
     expect(JSON.stringify([stack.model.requests, stack.processes.map(({ logs }) => logs)])).not.toContain(SECRET);
   });
 

@@ -62,6 +62,10 @@ export class Sandbox {
       ...FLAGS,
       ...(spec.kind === "exec" && !config.krill.exec_network ? ["--unshare-net"] : []),
       ...mountArguments(mounts, privatePaths(this.settings), realHost),
+      // The media folder is private as a whole, so the plan leaves out the person's own files in it.
+      ...(spec.mounts ?? []).flatMap(({ source, target }) =>
+        isInside(target, "/media") ? ["--ro-bind", source, target] : [],
+      ),
       // Last, so that not even a mount of / brings the host's processes into view.
       ...["--proc", "/proc", "--dev", "/dev"],
       ...(workingDir ? ["--chdir", workingDir] : []),

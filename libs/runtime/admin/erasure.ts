@@ -10,6 +10,7 @@ import {
   isDirect,
   type Job,
   personToken,
+  STREAMS,
   senderId,
   sessionToken,
 } from "#core/protocol";
@@ -38,8 +39,6 @@ type Found = z.infer<typeof Found>;
 
 export const ErasureJob = z.object({
   target: z.union([z.object({ channel: z.string(), sender_id: z.string() }), z.object({ session: Found })]),
-  /** What was published up to here is erased too, so it must have reached its session first. */
-  inboundSeq: z.number(),
   /** Noted before any is removed, so that a second run still knows whose messages to take from the streams. */
   sessions: z.array(Found),
 });
@@ -75,7 +74,9 @@ export class Erasure {
 
   async run(): Promise<void> {
     const { bus, log } = this.runtime;
-    await this.#until(async () => !(await inboundWaits(bus, this.#channel, this.job.data.inboundSeq)));
+    // What has been published so far is erased too, so it must reach its session first.
+    const { last_seq } = await bus.state(STREAMS.inbound);
+    await this.#until(async () => !(await inboundWaits(bus, this.#channel, last_seq)));
     const found = await this.#find();
     await this.job.update({ ...this.job.data, sessions: found });
     const keys = found.map(({ key }) => key);
