@@ -25,7 +25,7 @@ async function kept(chat, count: number) {
 
 it("keeps what each call of a turn and its SubTurn was sent and answered, and each message only once", async () => {
   const chat = stack.chat([callsTool("subagent", { task: "Count" }), says("Three."), says("Done."), fails(400, "No.")]);
-  await chat.ask("Once only");
+  await chat.ask("Once only", { context: { plan: "never-kept" } });
   await chat.ask("Again");
 
   const requests = await kept(chat, 4);
@@ -46,6 +46,7 @@ it("keeps what each call of a turn and its SubTurn was sent and answered, and ea
   expect(requests[1].previous).toBeUndefined();
   expect(requests[2].previous).toEqual({ model: "scripted", shared_parts: requests[0].parts.length });
   const stored = await storedMessages(stack, "KRILL_REQUESTS");
+  expect(stored.join()).not.toContain("never-kept");
   expect(stored.filter((text) => text.includes("Once only"))).toHaveLength(1);
   expect(stored.find((text) => text.includes('"Done."'))?.length).toBeLessThan(1500);
 });
