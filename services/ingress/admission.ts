@@ -1,38 +1,32 @@
 import { type Config, isPublic } from "#core/config";
-import { checkFormat } from "#core/output";
 import {
   CHANNEL_PATTERN,
   errorText,
   Id,
   type InboundContext,
   InboundMessage,
-  isDirect,
   KrillError,
-  requestOf,
   sessionToken,
   sha256,
 } from "#core/protocol";
 import { mainRoute, privateRoute, route } from "#core/routing";
-import { checkOperator, type MailboxItem, type Origin, parseCommand } from "#core/turn";
+import type { MailboxItem } from "#core/turn";
 import { Slots } from "#infra/redis";
 import { observeMessage, observeRefusal } from "#infra/telemetry";
 import type { Delivery, SendOptions } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
 import { LastChat } from "#runtime/schedules";
-import { Attachments } from "./attachments.ts";
 import { audienceNotice } from "./audience-notice.ts";
 import { BucketWaits } from "./bucket-waits.ts";
 import { EarlierRoutings } from "./earlier-routings.ts";
 import { EarlyStops } from "./early-stops.ts";
+import { chatOf, INVALID, ItemBuilder, isStop, SYSTEM_CHANNEL } from "./item-builder.ts";
 import { Pressure, type PressureRuntime } from "./pressure.ts";
 import { parseFields, readObject, TooDeep } from "./read-json.ts";
 import { type Arrival, type Sender, sendRefusal } from "./refusal.ts";
 import type { SenderLimits } from "./sender-limits.ts";
-import { contextOf, type Destination, forbidden, type SessionDirectory } from "./session-directory.ts";
-
-const INVALID = "invalid_message";
-const SYSTEM_CHANNEL = "system";
+import { contextOf, forbidden, type SessionDirectory } from "./session-directory.ts";
 
 export function queueFull(size: number): KrillError {
   const remedy = "Wait for the answer, then send it again under a new message_id.";
@@ -74,7 +68,7 @@ export class Admission {
   readonly earlierRoutings: EarlierRoutings;
   readonly #pressure: Pressure;
   readonly #lastChat: LastChat;
-  readonly #attachments: Attachments;
+  readonly #items: ItemBuilder;
   readonly #notice: ReturnType<typeof audienceNotice>;
   readonly #bucketWaits: BucketWaits;
   readonly #chats = new Map<string, Promise<Placed>>();
@@ -83,15 +77,15 @@ export class Admission {
 
   constructor(
     private readonly runtime: PressureRuntime & Pick<Runtime, "bus" | "mailboxes" | "fleet">,
-    private readonly directory: SessionDirectory,
-    private readonly limits: SenderLimits,
+    directory: SessionDirectory,
+    limits: SenderLimits,
   ) {
     this.earlyStops = new EarlyStops(runtime.redis);
     this.earlierRoutings = new EarlierRoutings(runtime);
     this.#lastChat = new LastChat(runtime.redis);
     this.#pressure = new Pressure(runtime);
     this.#bucketWaits = new BucketWaits(runtime.log, () => this.inHand);
-    this.#attachments = new Attachments(runtime, directory, limits);
+    this.#items = new ItemBuilder(runtime, directory, limits, this.#pressure, this.#bucketWaits);
     this.#notice = audienceNotice(runtime.log);
   }
 
@@ -187,7 +181,7 @@ export class Admission {
     try {
       const { origin, content, owner, guest } = await this.#bucketWaits.retry(
         chatOf(this.#config, arrival, message),
-        () => this.#address(context, message),
+        () => this.#items.address(context, message),
       );
       origin.trace = observation.trace;
       sender = origin;
@@ -226,7 +220,7 @@ export class Admission {
         if (this.earlyStops.cancels(stopScope, arrival))
           throw new KrillError("aborted", "A later /stop cancelled this message. Send a new message to go on.");
         if (limitMet?.scope === scope) throw limitMet.error;
-        item = await this.#item(id, origin, content, message, arrival);
+        item = await this.#items.item(id, origin, content, message, arrival);
       } catch (error) {
         // A refusal goes through the session too, which knows whether the message was accepted before.
         const passing = error instanceof KrillError && PASSING_LIMITS.includes(error.code);
@@ -266,88 +260,6 @@ export class Admission {
     return false;
   }
 
-  /** A message on the system channel runs in the main session, and is answered in the chat that it names. */
-  async #address(
-    context: InboundContext,
-    message: InboundMessage,
-  ): Promise<Omit<Destination, "route"> & { origin: Origin; content: string }> {
-    const { content = "", metadata, stream } = message;
-    if (context.channel !== SYSTEM_CHANNEL) {
-      const { route, ...access } = await this.directory.destination(context, message.session_key);
-      return { ...access, origin: { context, route, metadata, stream }, content };
-    }
-    const [, named = "", chat_id] = /^([^:]+):(.+)$/s.exec(context.chat_id) ?? [];
-    const channel = named.toLowerCase();
-    if (!chat_id || !CHANNEL_PATTERN.test(channel)) {
-      throw new KrillError(INVALID, "chat_id: on the system channel it must be <channel>:<chat>, such as slack:C042");
-    }
-    const told = `[System: ${context.sender_id ?? SYSTEM_CHANNEL}] ${content}`;
-    if (isPublic(this.#config)) {
-      // The main session would carry one person's notices into another's answers.
-      const chat = { ...context, channel, chat_id, sender_id: undefined, sender_name: undefined };
-      const { route, ...access } = await this.directory.destination(chat);
-      return { ...access, origin: { context: chat, route, metadata, stream }, content: told };
-    }
-    const origin = {
-      context: { ...context, channel, chat_id },
-      route: mainRoute(this.#config),
-      metadata,
-      stream,
-    };
-    return { origin, content: told, owner: SYSTEM_CHANNEL, guest: false };
-  }
-
-  async #item(
-    id: string,
-    origin: Origin,
-    content: string,
-    message: InboundMessage,
-    arrival: Arrival,
-  ): Promise<MailboxItem> {
-    const { config } = this.runtime.settings.current;
-    const command = parseCommand(content, { strict: isPublic(config) });
-    await this.#checkLimits(message, { ...origin.context, channel: arrival.channel }, arrival);
-    if (command && isPublic(config)) checkOperator(config, command, origin.context);
-    const request = requestOf(message);
-    if (request) {
-      const { fleet, log } = this.runtime;
-      await checkFormat(request.response_format);
-      const feature = "A message with instructions, context, response_format or tools";
-      await retryTransient(log, "reach Redis", () => fleet.requireSupport("feature:requests", feature));
-    }
-    const media: string[] = [];
-    for (const item of message.media ?? []) {
-      const store = (): Promise<string> => this.#attachments.take(item, origin.context);
-      media.push(await this.#bucketWaits.retry(chatOf(this.#config, arrival, message), store));
-    }
-    return command
-      ? { kind: "command", id, command, media, origin: { ...origin, request } }
-      : { kind: "message", id, source: "chat", content, media, origin: { ...origin, request } };
-  }
-
-  async #checkLimits(
-    { media = [] }: InboundMessage,
-    context: InboundContext,
-    { data, position }: Arrival,
-  ): Promise<void> {
-    const { message_bytes, backlog } = this.#limits;
-    const bytes = data.length - media.reduce((sum, item) => sum + item.length, 0);
-    if (bytes > message_bytes) {
-      const remedy = "Send the text as a file, or raise krill.limits.message_bytes.";
-      throw new KrillError(
-        "message_too_large",
-        `The message has ${bytes} bytes, and the limit is ${message_bytes}. ${remedy}`,
-      );
-    }
-    if (await this.#pressure.isOverloaded(backlog)) {
-      throw new KrillError(
-        "overloaded",
-        `${backlog} chats are already waiting for a worker. Try again later, or add turn-workers.`,
-      );
-    }
-    await this.limits.count("message", context, position);
-  }
-
   async #refuse(arrival: Arrival, cause: unknown, sender?: Sender): Promise<void> {
     const { bus, log } = this.runtime;
     const error =
@@ -361,17 +273,6 @@ export class Admission {
     log.warn({ channel: arrival.channel, code: error.code, reason: error.message }, "refused a message");
     await retryTransient(log, "publish a refusal", () => sendRefusal(bus, arrival, error, sender));
   }
-}
-
-function isStop(config: Config, { channel }: Arrival, { content = "" }: InboundMessage): boolean {
-  const command = parseCommand(content, { strict: isPublic(config) });
-  return channel !== SYSTEM_CHANNEL && CHANNEL_PATTERN.test(channel) && command?.name === "stop";
-}
-
-/** Messages with the same one stay in order. Under `public`, two people's chat "1" need not wait for each other. */
-function chatOf(config: Config, { channel }: Arrival, message: InboundMessage): string {
-  const isOwn = isPublic(config) && isDirect(message);
-  return `${channel}:${message.chat_id.toLowerCase()}:${isOwn ? message.sender_id : ""}`;
 }
 
 function readableSender(channel: string, fields: Record<string, unknown>): Sender | undefined {

@@ -29,6 +29,7 @@ describe("under chaos", { timeout: 180_000 }, () => {
       faultsAtOnce: 2,
       large: true,
       schedules: true,
+      usage: true,
       services,
     });
 

@@ -166,6 +166,7 @@ export function checkSchedules(jobs: { once: string[]; stalled: string[]; firing
 }
 
 export type ViolationKind =
+  | "misbilled"
   | keyof ReturnType<typeof checkSchedules>
   | keyof ReturnType<typeof checkChat>
   | keyof ReturnType<typeof checkLeftovers>;

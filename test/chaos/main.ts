@@ -45,6 +45,7 @@ const { violations, figures } = await runChaos({
   bin: mutated?.bin ?? build,
   large: true,
   schedules: !build,
+  usage: !build,
   faultsAtOnce: 2,
   patienceMs: 120_000,
   onFault: (kind, number, { sent }) => say(`fault ${number}/${options.faults} at message ${sent}: ${kind}`),

@@ -61,10 +61,11 @@ export function planFollower(seed: number, record: RunRecord): Responder {
     const tokens = Math.ceil(Number(request.headers["content-length"]) / 4);
     if (tokens > WINDOWS[model]) {
       const message = `This model's maximum context length is ${WINDOWS[model]} tokens. However, your messages resulted in ${tokens} tokens.`;
+      record.bill.refusals++;
       return fails(400, { error: { message, code: "context_length_exceeded" } });
     }
     // With its usage given, a reply spares the server a prefix cache that would grow with the run.
-    const usage = { prompt_tokens: tokens, completion_tokens: 10, total_tokens: tokens + 10 };
+    const usage = record.bill.charge(tokens);
     const calls = (...wanted: ReturnType<typeof toolsFor>): Reply => {
       const tool_calls = wanted.map(([name, key, args]) => {
         open.set(`call_${++serial}`, { key, askedAt: Date.now() });

@@ -1,10 +1,12 @@
 import { closeSync, openSync, readFileSync } from "node:fs";
+import { Bill } from "./bill.ts";
 import { type Absence, checkChat, Evidence, type ViolationKind, type Violations } from "./checker.ts";
 
 /** The evidence of a run, chat by chat. A chat is judged when it ends, and again when the run does. */
 export class RunRecord {
   readonly chats = new Map<string, Evidence>();
   readonly absences: Absence[] = [];
+  readonly bill = new Bill();
   readonly violations: Violations = {};
   readonly #reported = new Set<string>();
   readonly #effects: number;

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { transientKeys } from "../support/redis-keys.ts";
 import { Stack, type StackOptions } from "../support/stack.ts";
 import { until } from "../support/wait.ts";
+import { usageRecords } from "./bill.ts";
 import { checkLeftovers, checkSchedules, type Evidence } from "./checker.ts";
 import { Load } from "./load.ts";
 import { planFollower, WINDOWS } from "./model.ts";
@@ -24,6 +25,8 @@ export interface TrialOptions extends Pick<StackOptions, "services" | "urls" | "
   large?: boolean;
   /** Adds scheduled jobs. */
   schedules?: boolean;
+  /** Compares the usage records with what the model billed. Not for faults that empty a broker. */
+  usage?: boolean;
   /** Laid over the config's `krill` section. */
   krill?: object;
   /** How long a message may wait before it counts as lost. */
@@ -94,9 +97,12 @@ export async function runTrial(options: TrialOptions) {
     record.report(checkLeftovers(leftovers));
     record.report(checkSchedules(load.schedules, PERIOD_MS));
 
+    const { faults: misbilled = [], ...billing } = options.usage ? record.bill.compare(await usageRecords(stack)) : {};
+    record.report({ misbilled });
+
     // A null code is a signal, which only a fault sends.
     const crashes = stack.processes.filter(({ child }) => child.exitCode).length;
-    return { violations: record.violations, figures: { seconds, faults, crashes, ...figuresOf(load) } };
+    return { violations: record.violations, figures: { seconds, faults, crashes, ...billing, ...figuresOf(load) } };
   } finally {
     clearInterval(tidying);
     tidy(stack, options.logs);
@@ -117,7 +123,7 @@ async function inject(stack: Stack, load: Load, { messages, faults, faultsAtOnce
     load.allowance = Math.ceil((begun + 1) * share);
     while (underWay.size >= faultsAtOnce) await Promise.race(underWay);
     if (!(await load.reach(() => load.sent >= (begun + 0.4) * share))) break;
-    const striking = fault(stack, load).then(() => underWay.delete(striking));
+    const striking = load.record.bill.during(stack, () => fault(stack, load)).then(() => underWay.delete(striking));
     underWay.add(striking);
     begun++;
     if (faultsAtOnce === 1) await striking;
@@ -127,16 +133,13 @@ async function inject(stack: Stack, load: Load, { messages, faults, faultsAtOnce
 }
 
 /** A usage record whose worker was lost stays in Redis for some minutes after it has been published, by design. */
-async function leftKeys({ redis, nats }: Stack) {
+async function leftKeys(stack: Stack) {
+  const { redis } = stack;
   const booked = "krill:{usage}:unpublished";
   const keys = await transientKeys(redis);
   if (String(keys) !== booked) return keys;
   const unpublished = new Set(await redis.hkeys(booked));
-  const records = await (await nats.jetstream().consumers.get("KRILL_USAGE")).consume();
-  for await (const record of records) {
-    unpublished.delete(record.json<any>().id);
-    if (record.info.pending === 0) break;
-  }
+  for (const { id } of await usageRecords(stack)) unpublished.delete(id);
   return unpublished.size > 0 ? keys : [];
 }
 
