@@ -17,6 +17,7 @@ export async function forkSession(
   if (model && !names.includes(model)) {
     throw new KrillError("invalid_request", `model: must be one of ${names.join(", ")}`, { field: "model" });
   }
+  if (channel === "system") throw new KrillError("invalid_request", "channel: system has no chats of its own");
   const sessions = new Sessions(settings.current, log, redis);
   const { first, messages, visibleFrom, summary } = await readTranscript(sessions, source.origin.route.sessionKey);
   const named = before

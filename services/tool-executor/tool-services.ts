@@ -67,7 +67,7 @@ export async function runTool(
   powers: Pick<ToolContext, "signal" | "spawnSubTurn">,
 ): Promise<ToolOutcome> {
   const { origin, sessionKey, turnId, modelCallId } = job;
-  const fault = agentFault(settings.config, origin.route.agentId);
+  const fault = agentFault(settings.config, origin.route);
   if (fault) return toolError(fault.message);
   const agent = resolveAgent(settings.config, origin.route.agentId);
   const root = toolRoot(settings.config, agent, origin);

@@ -66,6 +66,6 @@ describe("the package", () => {
     const program = 'console.log(Object.keys(await import("krill")).join())';
     const { stdout } = await run(process.execPath, ["--input-type=module", "-e", program], { cwd: app });
 
-    expect(stdout.trim()).toBe("KrillError,connect");
+    expect(stdout.trim()).toBe("KrillError,connect,tool");
   });
 });

@@ -167,11 +167,16 @@ describe("a reload", () => {
   };
   const stack = sharedStack({ services: { subturn: 0 }, config: { agents: guests, krill: approval } });
 
-  it("that removes an agent ends its open turn", async () => {
+  it.each([
+    ["an agent", { list: [{ id: "main" }] }],
+    ["the whole list", {}],
+  ])("that removes %s ends the open turn", async (_, agents) => {
+    stack.configure({ agents: guests, krill: approval });
+    await stack.chat().ask("/reload");
     const chat = stack.chat([callsTool("append_file", { path: "note", content: "x" })], { channel: "open" });
     const id = chat.send("Write.");
     const { session_key, approval_id } = await chat.shown(({ kind }) => kind === "approval");
-    stack.configure({ agents: { list: [{ id: "main" }] }, krill: approval });
+    stack.configure({ agents, krill: approval });
     expect((await stack.chat().ask("/reload")).content).toBe("Config reloaded.");
     await stack.control("approve", { session_key, approval_id, approved: true });
     expect((await chat.final(id)).code).toBe("unknown_agent");

@@ -169,6 +169,8 @@ it("a repeated tool result gets the same answer, and a caller who moves on is no
   const asking = await ask([user("Weather?")], "one");
   const answered = [user("Weather?"), asking, { role: "tool", tool_call_id: asking.tool_calls[0].id, content: "wet" }];
   for (const _ of [1, 2]) expect(await ask(answered, "one")).toEqual({ role: "assistant", content: "It is wet." });
+  const other = [...answered.slice(0, 2), { ...answered[2], content: "dry" }];
+  expect((await ask(other, "one")).content).toBe("heard [Tool result] dry");
   await ask([user("Weather?")], "two");
   expect((await ask([user("Never mind")], "two")).content).toBe("heard Never mind");
 });
@@ -184,4 +186,11 @@ it("refuses what would change the answer's shape, unless told to ignore options"
   stack.configure({ krill: { ignore_v1_options: true } });
   await stack.chat().ask("/reload");
   expect((await chat({ tool_choice: "required" })).choices[0].message.content).toBe("heard Hello");
+});
+
+it("takes files with their names in both APIs", async () => {
+  const file = { filename: "report.csv", file_data: "data:text/csv;base64,MSwy" };
+  const { choices } = await openai().chat.completions.create({ model, messages: [user([{ type: "file", file }])] });
+  const { output_text } = await openai().responses.create({ model, input: [user([{ type: "input_file", ...file }])] });
+  for (const text of [choices[0].message.content, output_text]) expect(text).toContain("/report.csv]");
 });

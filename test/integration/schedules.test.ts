@@ -120,6 +120,7 @@ describe("in a PicoClaw home", () => {
     const client = await connect({ channel: "app", url: stack.env.KRILL_NATS_URL });
     onTestFinished(() => client.close());
     const { job_id } = await client.schedule({ chat_id: 7, content: "a", cron: "@yearly" });
+    expect((await stack.run(["cron", "add", "-m", "b", "-e", "9999", "--channel", "App"])).stderr).toContain("--to");
     expect((await stack.run(["cron", "add", "-m", "b", "-e", "9999", "--channel", "App", "--to", "7"])).code).toBe(0);
     const first = await client.schedules({ chat_id: 7, limit: 1 });
     const second = await client.schedules({ after: first.next });

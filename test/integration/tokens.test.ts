@@ -51,10 +51,10 @@ describe.each(["public", "personal"])("under %s", (audience) => {
     const { session_key } = (await cy.http(MESSAGES, { chat_id: chat.id, content: "Report?" })).body;
     await cy.http(MESSAGES, { chat_id: chat.id, content: "[System: mine] Thanks." });
     expect((await cy.http("/api/control/transcript", { session_key })).body.messages).toEqual([
-      { role: "user", content: "Report?" },
+      { role: "user", content: "Report?", message_id: expect.any(String) },
       { role: "assistant", content: "One moment." },
       { role: "assistant", content: "Done." },
-      { role: "user", content: "[System: mine] Thanks." },
+      { role: "user", content: "[System: mine] Thanks.", message_id: expect.any(String) },
       { role: "assistant", content: "Bye." },
     ]);
   });

@@ -22,14 +22,15 @@ export async function testToolbox(config: Parameters<typeof scratchHome>[0] = {}
   onTestFinished(() => toolbox.close());
 
   const agent = resolveAgent(settings.config, "main");
+  const context = { channel: "slack", chat_id: "42" };
   const run = (name: string, args: unknown, { sessionKey = "sk_v1_a", ...rest }: Partial<ToolContext> = {}) =>
     toolbox.run(name, args, {
       agent,
-      root: toolRoot(settings.config, agent, sessionKey),
+      root: toolRoot(settings.config, agent, { context, route: { sessionKey } }),
       sessionKey,
       turnId: "turn",
       callId: "call",
-      context: { channel: "slack", chat_id: "42" },
+      context,
       signal: new AbortController().signal,
       spawnSubTurn: () => Promise.reject(new Error("This test expects no SubTurn.")),
       ...rest,

@@ -84,7 +84,13 @@ async function compile(parameters: object): Promise<ValidateFunction> {
   const { Ajv2020 } = await import("ajv/dist/2020.js");
   const options = { strict: false, meta: false, validateSchema: false, validateFormats: false } as const;
   // A pattern is left to the tool: on a model's text it could run for minutes, and stall every turn in this process.
-  const ajv = new Ajv2020({ ...options, ownProperties: true, verbose: true, logger: false }).removeKeyword("pattern");
+  const ajv = new Ajv2020({
+    ...options,
+    multipleOfPrecision: 6,
+    ownProperties: true,
+    verbose: true,
+    logger: false,
+  }).removeKeyword("pattern");
   return ajv.compile({ ...Object(closed(parameters)), type: "object", $async: false });
 }
 

@@ -1,5 +1,5 @@
 import { dirname, join } from "node:path";
-import { KrillError } from "#core/protocol";
+import { KrillError, type Route } from "#core/protocol";
 import type { Config } from "./schema.ts";
 
 export interface ModelChoice {
@@ -76,10 +76,10 @@ function buildAgent(config: Config, id: string): Agent {
   };
 }
 
-/** For work that was routed before a reload. */
-export function agentFault(config: Config, id: string): KrillError | undefined {
-  if (config.agents.list.length === 0 || config.agents.list.some((agent) => agent.id === normalizeAgentId(id)))
-    return undefined;
+/** For work that was routed before a reload. Without a list, a SubTurn may run under any name, so its session's agent counts. */
+export function agentFault(config: Config, { agentId, scope }: Route): KrillError | undefined {
+  const id = normalizeAgentId(config.agents.list.length > 0 ? agentId : scope.agent_id);
+  if (listAgents(config).some((agent) => agent.id === id)) return undefined;
   return new KrillError(
     "unknown_agent",
     `The agent "${id}" is no longer in agents.list. Send the message again, or put the agent back.`,

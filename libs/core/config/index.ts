@@ -10,7 +10,6 @@ export {
 } from "./agents.ts";
 export { DIMENSIONS, type DispatchRule } from "./agents-section.ts";
 export { hasSpendingCap, isOperator, isPublic } from "./audience.ts";
-export { readNamedFile, readTlsFiles, type TlsFiles } from "./broker-files.ts";
 export type { ChannelConfig } from "./channels.ts";
 export { type Env, readVariable, resolveHome } from "./environment.ts";
 export { loadConfig, parseSettings, type Settings } from "./load.ts";

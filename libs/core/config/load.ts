@@ -1,8 +1,8 @@
 import { dirname, join, resolve } from "node:path";
 import type { z } from "zod";
+import { brokerSecretFiles } from "#core/credentials";
 import { isObject, KrillError, keyPath } from "#core/protocol";
 import { applyAudience } from "./audience.ts";
-import { brokerSecretFiles } from "./broker-files.ts";
 import { type ChannelConfig, readChannels } from "./channels.ts";
 import { type Document, parseJson, parseYaml, readText } from "./documents.ts";
 import { applyOverrides, type Env, expandHome, readVariable, resolveHome } from "./environment.ts";

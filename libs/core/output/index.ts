@@ -55,22 +55,20 @@ function linearPattern(source: string): Pattern {
   return Object.assign(pattern, { toString: () => source }); // ajv tells patterns apart by this.
 }
 
+/** A schema that names no draft, or the wrong one, is tried by the other too: tuples differ between them. */
 async function compile({ $schema, ...schema }: Record<string, unknown>): Promise<ValidateFunction> {
-  const isOlder = /draft-0[467]/.test(String($schema));
-  const Ajv = isOlder ? (await import("ajv")).Ajv : (await import("ajv/dist/2020.js")).Ajv2020;
+  const [{ Ajv }, { Ajv2020 }] = await Promise.all([import("ajv"), import("ajv/dist/2020.js")]);
   const regExp = Object.assign(linearPattern.bind(null), { code: "linearPattern" });
-  const ajv = new Ajv({
-    strict: false,
-    allErrors: true,
-    validateFormats: false,
-    ownProperties: true,
-    logger: false,
-    code: { regExp },
-  });
-  try {
-    return ajv.compile({ ...schema, $async: false });
-  } catch (error) {
-    const message = `response_format: its schema is not valid JSON Schema: ${errorText(error)}`;
-    throw new KrillError("invalid_message", message, { field: "response_format" });
+  const lenient = { strict: false, validateFormats: false, multipleOfPrecision: 6, logger: false } as const;
+  let cause: unknown;
+  for (const Draft of /draft-0[467]/.test(String($schema)) ? [Ajv, Ajv2020] : [Ajv2020, Ajv]) {
+    try {
+      const ajv = new Draft({ ...lenient, allErrors: true, ownProperties: true, code: { regExp } });
+      return ajv.compile({ ...schema, $async: false });
+    } catch (error) {
+      cause ??= error;
+    }
   }
+  const message = `response_format: its schema is not valid JSON Schema: ${errorText(cause)}`;
+  throw new KrillError("invalid_message", message, { field: "response_format" });
 }

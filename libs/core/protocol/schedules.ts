@@ -11,7 +11,7 @@ export const INTERNAL_CHANNELS = ["cli", "system", "subagent"];
 export const Schedule = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("at"), atMs: z.number() }),
   z.object({ kind: z.literal("every"), everyMs: z.number() }),
-  z.object({ kind: z.literal("cron"), expr: z.string(), tz: z.string().optional() }),
+  z.object({ kind: z.literal("cron"), expr: z.string(), tz: optional(z.string()) }),
 ]);
 export type Schedule = z.infer<typeof Schedule>;
 
@@ -95,7 +95,9 @@ export function reportJob({ schedule, context, ...job }: Job): JobReport {
 
 export function describeSchedule(schedule: Schedule): string {
   if (schedule.kind === "at") return `once at ${isoTime(schedule.atMs)}`;
-  return schedule.kind === "every" ? `every ${schedule.everyMs / 1000} s` : `${schedule.expr} (${schedule.tz})`;
+  return schedule.kind === "every"
+    ? `every ${schedule.everyMs / 1000} s`
+    : `${schedule.expr} (${schedule.tz ?? "local time"})`;
 }
 
 const channel = optional(

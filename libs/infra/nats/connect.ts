@@ -11,7 +11,7 @@ import {
   type NatsConnection,
   nkeyAuthenticator,
 } from "nats";
-import { readNamedFile, readTlsFiles } from "#core/config";
+import { readNamedFile, readTlsFiles } from "#core/credentials";
 import { errorCode, errorText, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 

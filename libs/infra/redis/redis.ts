@@ -1,5 +1,5 @@
 import { Cluster, Redis, type RedisOptions } from "ioredis";
-import { readTlsFiles } from "#core/config";
+import { readTlsFiles } from "#core/credentials";
 import { errorText, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { allowScriptsWhenFull } from "./scripts.ts";

@@ -1,7 +1,7 @@
 import { isIP } from "node:net";
 import { type ConnectionOptions, checkServerIdentity } from "node:tls";
 import type { Cluster, Redis } from "ioredis";
-import type { TlsFiles } from "#core/config";
+import type { TlsFiles } from "#core/credentials";
 
 /** The TLS options for the server at a host, or at one that is not known yet. */
 export type TlsFor = (host?: string) => ConnectionOptions;

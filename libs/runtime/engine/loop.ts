@@ -85,7 +85,7 @@ function removedAgent(session: Session, step: Step): KrillError | undefined {
   if (["load", "read_signal", "announce", "discard"].includes(step.kind)) return undefined;
   const { origin } =
     step.kind === "command" ? step.item : step.kind === "begin_turn" ? (step.items[0] ?? session) : session;
-  return agentFault(session.config, origin.route.agentId);
+  return agentFault(session.config, origin.route);
 }
 
 async function awaitTool(activation: ActivationWith<never>): Promise<Rest | undefined> {

@@ -77,7 +77,7 @@ export class Toolset {
       ...own.filter((tool) => !callers.some(({ name }) => name === tool.function.name)),
       ...callers.map(({ name, description = "", parameters }) => ({
         type: "function" as const,
-        function: { name, description, parameters: { type: "object", properties: {}, ...parameters } },
+        function: { name, description, parameters: withProperties(parameters) },
       })),
     ];
   }
@@ -120,4 +120,10 @@ export class Toolset {
     }
     stopListening();
   }
+}
+
+/** OpenAI refuses an object schema without `properties`. Adding them must not close a schema that was open. */
+function withProperties(schema: Record<string, unknown> | undefined): Record<string, unknown> {
+  const open = schema && !schema.properties && { additionalProperties: true };
+  return { type: "object", properties: {}, ...open, ...schema };
 }

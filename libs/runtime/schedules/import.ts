@@ -40,31 +40,41 @@ const FiledJob = z.object({
   deleteAfterRun: optional(z.boolean()),
 });
 
-export async function importJobs(settings: Settings, store: JobStore, log: Logger, nowMs: number): Promise<void> {
-  const { config } = settings;
-  if (!config.tools.cron.enabled) return;
+/** The file's jobs by their ids there. It warns of each that is lost or disabled, unless it is `known`. */
+export async function readJobsFile(
+  config: Config,
+  log: Logger,
+  nowMs: number,
+  known = new Set<string>(),
+): Promise<Map<string, Job>> {
+  const jobs = new Map<string, Job>();
+  if (!config.tools.cron.enabled) return jobs;
   const file = join(resolveAgent(config, defaultAgentId(config)).workspace, "cron", "jobs.json");
   const content = await readText(file).catch((error) => log.warn(`${file} is not imported: ${errorText(error)}`));
-  if (!content?.trim()) return;
+  if (!content?.trim()) return jobs;
   const { data } = JobsFile.safeParse(parseJson(content));
-  if (!data) return log.warn(`${file} is not imported: it must be JSON such as {"version": 1, "jobs": []}.`);
+  if (!data) log.warn(`${file} is not imported: it must be JSON such as {"version": 1, "jobs": []}.`);
 
+  for (const [position, entry] of (data?.jobs ?? []).entries()) {
+    const { data: filed, error } = FiledJob.safeParse(entry);
+    if (error) log.warn(`${file}: jobs[${position}] is not imported: ${describeIssues(error)}`);
+    if (!filed || known.has(filed.id) || jobs.has(filed.id)) continue;
+    const job = await converted(config, filed, nowMs);
+    if (job.lastError) log.warn(`${file}: the job "${job.name}" is imported as disabled: ${job.lastError}`);
+    jobs.set(filed.id, job);
+  }
+  return jobs;
+}
+
+export async function importJobs(settings: Settings, store: JobStore, log: Logger, nowMs: number): Promise<void> {
   const records = openRecords(settings);
   const noted = await records.read(IMPORTED);
   const ids = new Set(noted ? parseStored(Imported, noted, "the list of imported jobs").ids : []);
-  const before = ids.size;
-  for (const [position, entry] of (data.jobs ?? []).entries()) {
-    const { data: filed, error } = FiledJob.safeParse(entry);
-    if (error) log.warn(`${file}: jobs[${position}] is not imported: ${describeIssues(error)}`);
-    if (!filed || ids.has(filed.id)) continue;
-    const job = await converted(config, filed, nowMs);
-    if (job.lastError) log.warn(`${file}: the job "${job.name}" is imported as disabled: ${job.lastError}`);
-    await store.change(job.id, (present) => present ?? job);
-    ids.add(filed.id);
-  }
-  if (ids.size === before) return;
-  await records.write(IMPORTED, JSON.stringify({ format: 1, ids: [...ids] }));
-  log.info({ file, jobs: ids.size - before }, "imported jobs");
+  const jobs = await readJobsFile(settings.config, log, nowMs, ids);
+  if (jobs.size === 0) return;
+  for (const job of jobs.values()) await store.change(job.id, (present) => present ?? job);
+  await records.write(IMPORTED, JSON.stringify({ format: 1, ids: [...ids, ...jobs.keys()] }));
+  log.info({ jobs: jobs.size }, "imported jobs");
 }
 
 async function converted(config: Config, filed: z.infer<typeof FiledJob>, nowMs: number): Promise<Job> {

@@ -51,3 +51,8 @@ it("finds a heartbeat's tasks only below the marker", () => {
   const template = "- an example\r\nAdd your heartbeat tasks below this line:\r\n\r\n  # a note\r\n";
   expect([" \n", template, `${template}- check`, "- check"].map(hasTasks)).toEqual([false, false, true, true]);
 });
+
+it("reads a step that has only a start", async () => {
+  const next = await nextRun({ kind: "cron", expr: "5/15 * * * *", tz: "UTC" }, Date.parse("2027-01-01T10:06Z"));
+  expect(next).toBe(Date.parse("2027-01-01T10:20Z"));
+});

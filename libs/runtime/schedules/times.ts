@@ -8,12 +8,22 @@ const SAMPLED_RUNS = 12;
 
 const invalid = (message: string): KrillError => new KrillError("invalid_request", message);
 
+/** Seconds, minutes, hours, days, months and weekdays. */
+const HIGHEST = [59, 59, 23, 31, 12, 6];
+
+/** Most crons read `5/15` as "from 5 on, every 15". The library wants the range written out. */
+function withRanges(expr: string): string {
+  const fields = expr.trim().split(/\s+/);
+  const highest = HIGHEST.slice(fields.length === 5 ? 1 : 0);
+  return fields.map((field, at) => field.replace(/(?<=^|,)(\d+)\//g, `$1-${highest[at]}/`)).join(" ");
+}
+
 async function parseCron(expr: string, timezone: string | undefined): Promise<Cron> {
   const { Cron } = await import("croner");
   try {
     // The library would take such a text for a date.
     if (expr.includes(":")) throw new Error("it has a colon");
-    return new Cron(expr, { timezone });
+    return new Cron(withRanges(expr), { timezone });
   } catch (error) {
     throw invalid(`"${expr}" is not a cron expression (${errorText(error).replace(/^CronPattern: /, "")}). ${EXAMPLE}`);
   }

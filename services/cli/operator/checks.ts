@@ -36,7 +36,7 @@ import { busOf, openNats, openRedis } from "./deployment.ts";
 import { type ModelCheck, runTestTurn } from "./model-check.ts";
 import { plural, warningLogger } from "./output.ts";
 import { sendProbe } from "./probe.ts";
-import { checkWorkspaces } from "./workspace-check.ts";
+import { checkJobsFile, checkWorkspaces } from "./workspace-check.ts";
 
 const MODEL_TIMEOUT_MS = 90_000;
 const MAX_SKEW_MS = 2000;
@@ -89,6 +89,7 @@ async function* config({ settings }: CheckContext): Findings {
 
 async function* workspace({ settings }: CheckContext): Findings {
   yield* checkWorkspaces(settings);
+  yield* await checkJobsFile(settings);
 }
 
 async function* storage({ settings }: CheckContext): Findings {

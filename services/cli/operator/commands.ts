@@ -74,7 +74,7 @@ function addCron(group: Command): void {
     .option("--tz <zone>", "the zone of --cron; default: this machine's")
     .option("--at <time>", "once, at an RFC 3339 time")
     .option("--channel <name>", "the channel that gets the answer", "cli")
-    .option("--to <chat>", "the chat that gets the answer", "direct")
+    .option("--to <chat>", "the chat that gets the answer; needed on any channel but cli")
     .option("--sender <id>", "whose rights and caps it has")
     .option(...JSON_FLAG)
     .action(async (options) => (await load()).add(options));

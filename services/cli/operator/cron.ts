@@ -20,7 +20,7 @@ interface AddOptions {
   tz?: string;
   at?: string;
   channel: string;
-  to: string;
+  to?: string;
   sender?: string;
   json?: boolean;
 }
@@ -60,10 +60,13 @@ export function add({ message, every, to, sender, json, ...options }: AddOptions
   if ([every, options.cron, options.at].filter(Boolean).length !== 1) {
     throw new KrillError("invalid_flag", 'Give one of --every, --cron and --at, such as --cron "0 9 * * 1-5".');
   }
-  const fields = { ...options, content: message, every_sec: every, chat_id: to, sender_id: sender };
+  const fields = { ...options, content: message, every_sec: every, chat_id: to ?? "direct", sender_id: sender };
   const { data, error } = CONTROL_VERBS.schedule.request.safeParse(fields);
   if (error) throw new KrillError("invalid_flag", describeIssues(error));
   const { channel = "cli", chat_id, sender_id, name } = data;
+  if (channel === "system" || (channel !== "cli" && to === undefined)) {
+    throw new KrillError("invalid_flag", "Name the chat that gets the answer, such as --channel telegram --to 1234.");
+  }
 
   return withSchedules(async (schedules) => {
     const context = { channel, chat_id, sender_id };

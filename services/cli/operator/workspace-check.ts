@@ -3,6 +3,7 @@ import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { listAgents, modelFault, type Settings } from "#core/config";
 import { Workspaces } from "#core/context";
+import { readJobsFile } from "#runtime/schedules";
 import type { Finding } from "./checks.ts";
 import { plural, warningLogger } from "./output.ts";
 
@@ -32,5 +33,16 @@ export function checkWorkspaces(settings: Settings): Finding[] {
     const fault = model && modelFault(settings.config, model);
     if (fault) add("failed", `${agent.workspace}/AGENT.md chooses the model "${model}". ${fault.message}`);
   }
+  return findings;
+}
+
+/** Names each job of PicoClaw's that would not run. */
+export async function checkJobsFile({ config }: Settings): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  await readJobsFile(
+    config,
+    warningLogger((detail) => findings.push({ status: "warning", detail })),
+    Date.now(),
+  );
   return findings;
 }

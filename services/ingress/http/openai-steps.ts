@@ -51,6 +51,14 @@ export function claimNext(redis: RedisClient, { chat_id, message_id }: Step, nex
   return redis.set(`krill:v1:next:${sha256(`${message_id} ${chat_id}`)}`, next, "EX", REMEMBERED_SEC, "NX", "GET");
 }
 
+/** Whether `answer` is the first that the call gets, or the same again. */
+export async function claimAnswer(redis: RedisClient, callId: string, answer: string): Promise<boolean> {
+  const hash = sha256(answer);
+  return (
+    ((await redis.set(`krill:v1:answer:${sha256(callId)}`, hash, "EX", REMEMBERED_SEC, "NX", "GET")) ?? hash) === hash
+  );
+}
+
 /** Tells a retry from a new request, by its key or by the count that OpenAI's clients send. */
 export class Retries {
   readonly #body: string;

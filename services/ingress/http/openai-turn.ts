@@ -19,6 +19,7 @@ import { AnswerText } from "./answer-text.ts";
 import { FinalError } from "./failures.ts";
 import { accountOf, CHANNEL } from "./openai-models.ts";
 import {
+  claimAnswer,
   claimNext,
   findStep,
   IDEMPOTENCY_KEY,
@@ -83,7 +84,7 @@ export class OpenAiTurn {
       throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.");
     }
     const result = split(question.lines)[1].findLast(({ callId }) => callId);
-    const waiting = result?.callId ? await findStep(redis, result.callId) : undefined;
+    const waiting = result?.callId ? await this.#stepFor(result.callId) : undefined;
     const { sent, items, seen } = waiting && result ? this.#answerCall(waiting, result) : await this.#send();
 
     const answer = new AnswerText();
@@ -107,6 +108,17 @@ export class OpenAiTurn {
       return { text: answer.text, usage: item.usage, truncated: item.truncated === true };
     }
     throw new KrillError("closed", "The connection to NATS was closed before the answer came.");
+  }
+
+  /** The turn that waits for this result, or that has had the very same. Another result starts a branch. */
+  async #stepFor(callId: string): Promise<Step | undefined> {
+    const { redis } = this.api.runtime;
+    const { lines, previous } = this.question;
+    const step = await findStep(redis, callId);
+    if (!step || (await claimAnswer(redis, callId, JSON.stringify(split(lines)[1])))) return step;
+    if (!previous) return undefined;
+    const message = "input: that call has had another result. To branch there, send the whole conversation.";
+    throw new KrillError("invalid_request", message, { field: "input" });
   }
 
   /** A typed answer is only its JSON. What is replayed has no deltas, so live ones would come out of place. */

@@ -13,8 +13,17 @@ export function refused(remedy: string): ReturnType<typeof optional<z.ZodNever>>
   return optional(z.never(`is not served; ${remedy}`));
 }
 
+export const InlineFile = z.object({ file_data: DataUrl, filename: optional(z.string()) });
+
+/** A data URL that carries the file's name. */
+export function namedUrl({ file_data, filename }: z.infer<typeof InlineFile>): string {
+  const name = filename?.replace(/[;,]/g, "_").slice(-100);
+  return name ? file_data.replace(/;base64,/i, () => `;name=${name};base64,`) : file_data;
+}
+
 const Part = z.discriminatedUnion("type", [
   z.object({ type: z.literal("text"), text: z.string() }),
+  z.object({ type: z.literal("file"), file: InlineFile }),
   z.object({ type: z.literal("refusal"), refusal: z.string() }),
   z.object({
     type: z.literal("image_url"),
@@ -90,7 +99,9 @@ export function linesOf({ messages }: CompletionRequest): Line[] {
   return messages.flatMap((message) => {
     const { role, content, tool_calls, tool_call_id: callId } = message;
     if (role !== "user" && role !== "assistant" && role !== "tool") return [];
-    const media = content.flatMap((part) => (part.type === "image_url" ? part.image_url.url : []));
+    const media = content.flatMap((part) =>
+      part.type === "image_url" ? part.image_url.url : part.type === "file" ? namedUrl(part.file) : [],
+    );
     const calls = tool_calls?.map((call) => `${call.function.name}(${call.function.arguments})`).join("\n");
     return { role, text: textOf(message), media, callId, calls };
   });

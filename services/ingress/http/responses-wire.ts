@@ -3,13 +3,13 @@ import { z } from "zod";
 import { CallerTool, isObject, optional, type TurnRequest } from "#core/protocol";
 import { ModelName } from "./openai-models.ts";
 import type { Line } from "./openai-thread.ts";
-import { DataUrl, refused, ToolChoice } from "./openai-wire.ts";
+import { DataUrl, InlineFile, namedUrl, refused, ToolChoice } from "./openai-wire.ts";
 
 const Part = z.discriminatedUnion("type", [
   z.object({ type: z.enum(["input_text", "output_text", "text"]), text: z.string() }),
   z.object({ type: z.literal("refusal"), refusal: z.string() }),
   z.object({ type: z.literal("input_image"), image_url: DataUrl }),
-  z.object({ type: z.literal("input_file"), file_data: DataUrl }),
+  InlineFile.extend({ type: z.literal("input_file") }),
 ]);
 
 const Content = z
@@ -73,7 +73,7 @@ export type ResponseRequest = z.infer<typeof ResponseRequest>;
 function read(parts: z.infer<typeof Content>): Pick<Line, "text" | "media"> {
   return {
     text: parts.flatMap((part) => ("text" in part ? part.text : [])).join("\n"),
-    media: parts.flatMap((part) => ("image_url" in part ? part.image_url : "file_data" in part ? part.file_data : [])),
+    media: parts.flatMap((part) => ("image_url" in part ? part.image_url : "file_data" in part ? namedUrl(part) : [])),
   };
 }
 

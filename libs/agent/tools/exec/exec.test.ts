@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
+import { sessionToken } from "#core/protocol";
 import { itSandboxed } from "../../../../test/support/bubblewrap.ts";
 import { put, SECRET } from "../../../../test/support/scratch-home.ts";
 import { PIXEL, testToolbox } from "../../../../test/support/toolbox.ts";
@@ -111,7 +112,7 @@ describe("sandboxed exec", () => {
     });
     put(join(workspace, "sessions/a.jsonl"), "archived");
     await exec("echo diary >file; echo draft >$TMPDIR/file", {}, { sessionKey: "writer" });
-    const content = `cat ${workspace}/scoped/writer/file $TMPDIR/file ${workspace}/sessions/* 2>&-; true`;
+    const content = `cat ${workspace}/scoped/${sessionToken("writer")}/file $TMPDIR/file ${workspace}/sessions/* 2>&-; true`;
     const seenBy = async (sessionKey) => {
       await run("write_file", { path: "script", content }, { sessionKey });
       return (await exec("sh script", {}, { sessionKey })).for_llm;
