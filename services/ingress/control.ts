@@ -24,6 +24,7 @@ import { queueFull, seenId } from "./admission.ts";
 import { forkSession } from "./fork.ts";
 import { People, type PeopleRuntime } from "./people.ts";
 import { parseFields } from "./read-json.ts";
+import { requireRedis } from "./require-redis.ts";
 import { ScheduleVerbs } from "./schedule-verbs.ts";
 import type { SenderLimits } from "./sender-limits.ts";
 import { contextOf, type FoundSession, forbidden, type SessionDirectory } from "./session-directory.ts";
@@ -73,9 +74,7 @@ export class Control {
     }
     authorize(caller, verb);
     const request = parseFields(CONTROL_VERBS[verb as ControlVerb].request, fields, "invalid_request");
-    if (this.runtime.redis.status !== "ready") {
-      throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.", { retryable: true });
-    }
+    requireRedis(this.runtime.redis);
     return this.#handlers[verb as ControlVerb](request as never, caller);
   }
 

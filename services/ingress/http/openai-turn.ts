@@ -15,6 +15,7 @@ import {
   type Usage,
 } from "#core/protocol";
 import { parseFields } from "../read-json.ts";
+import { requireRedis } from "../require-redis.ts";
 import { AnswerText } from "./answer-text.ts";
 import { FinalError } from "./failures.ts";
 import { accountOf, CHANNEL } from "./openai-models.ts";
@@ -80,9 +81,7 @@ export class OpenAiTurn {
   async run(onText?: (text: string) => Promise<void>): Promise<Answer> {
     const { redis } = this.api.runtime;
     const { question } = this;
-    if (redis.status !== "ready" && !this.#chat) {
-      throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.");
-    }
+    if (!this.#chat) requireRedis(redis);
     const result = split(question.lines)[1].findLast(({ callId }) => callId);
     const waiting = result?.callId ? await this.#stepFor(result.callId) : undefined;
     const { sent, items, seen } = waiting && result ? this.#answerCall(waiting, result) : await this.#send();

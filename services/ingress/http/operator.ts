@@ -15,16 +15,16 @@ import {
   StoredDeadLetter,
 } from "#runtime/admin";
 import { readRequest } from "#runtime/requests";
+import { requireRedis } from "../require-redis.ts";
 import { type HttpRuntime, route } from "./route.ts";
 
 const limit = z.coerce.number().int().min(1).max(1000).default(50);
 const sessionKey = z.object({ key: z.string().min(1).max(1024) });
 const letterId = z.object({ id: z.coerce.number().int().min(1) });
 
-/** Commands to a Redis that is down would wait for it. */
 function withRedis(runtime: HttpRuntime): HttpRuntime {
-  if (runtime.redis.status === "ready") return runtime;
-  throw new KrillError("unavailable", "Redis is out of reach. Try again shortly.");
+  requireRedis(runtime.redis);
+  return runtime;
 }
 
 export const operatorRoutes = [
