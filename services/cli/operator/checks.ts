@@ -4,66 +4,38 @@ import { constants, existsSync } from "node:fs";
 import { access } from "node:fs/promises";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
-import type { NatsConnection } from "nats";
 import { HookManager } from "#agent/hooks";
-import { MemoryModelHealth, Provider } from "#agent/models";
-import { Toolbox, type ToolSpec } from "#agent/tools";
-import {
-  type Agent,
-  type Config,
-  createRedactor,
-  hasModel,
-  listAgents,
-  MODEL_VARIABLES_HINT,
-  type ModelEndpoint,
-  resolveModels,
-  type Settings,
-} from "#core/config";
-import { Workspaces } from "#core/context";
+import { Toolbox } from "#agent/tools";
+import { listAgents, type Settings } from "#core/config";
 import { errorText, KrillError, STREAMS } from "#core/protocol";
 import { checkStreams } from "#infra/nats";
-import { checkRedis, type RedisClient, redisInfo } from "#infra/redis";
+import { checkRedis, redisInfo } from "#infra/redis";
 import { Launcher } from "#infra/sandbox";
 import { bucketOf, MediaStore, openRecords } from "#infra/storage";
 import { silentLogger as log } from "#infra/telemetry";
-import { selectTools, toolEntries } from "#runtime/engine";
 import { Identity, livingMembers } from "#runtime/fleet";
 import { explainJetStream } from "#runtime/process";
 import type { BrokerKind } from "../brokers/broker.ts";
 import { hasUrl, isDormant } from "../private-brokers.ts";
 import { SERVICES } from "../supervisor.ts";
 import { busOf, openNats, openRedis } from "./deployment.ts";
-import { type ModelCheck, runTestTurn } from "./model-check.ts";
+import {
+  type CheckContext,
+  type Finding,
+  type Findings,
+  failed,
+  NO_LAUNCHER,
+  ok,
+  skipped,
+  warning,
+} from "./findings.ts";
+import { model } from "./model-findings.ts";
 import { plural, warningLogger } from "./output.ts";
 import { sendProbe } from "./probe.ts";
 import { checkJobsFile, checkWorkspaces } from "./workspace-check.ts";
 
-const MODEL_TIMEOUT_MS = 90_000;
 const MAX_SKEW_MS = 2000;
 
-export interface Finding {
-  status: "ok" | "warning" | "failed" | "skipped";
-  detail: string;
-}
-
-/** Earlier checks leave here what later ones need. */
-export interface CheckContext {
-  settings: Settings;
-  callModel: boolean;
-  redis?: RedisClient;
-  nats?: NatsConnection;
-  launcher?: Launcher;
-  catalog?: ToolSpec[];
-}
-
-type Findings = AsyncGenerator<Finding, void>;
-
-const ok = (detail: string): Finding => ({ status: "ok", detail });
-const warning = (detail: string): Finding => ({ status: "warning", detail });
-const failed = (detail: string): Finding => ({ status: "failed", detail });
-const skipped = (detail: string): Finding => ({ status: "skipped", detail });
-
-const NO_LAUNCHER = skipped("Needs the sandbox to be mended first.");
 const PRIVATE_BROKER = skipped("No URL is set and none is running, so `krill up` starts a private one.");
 
 /** Undefined if the broker is one that `krill up` would start. */
@@ -184,81 +156,6 @@ async function* sandbox(context: CheckContext): Findings {
   else if (!tools.exec.enabled) yield skipped("Isolation is off, and so is exec.");
   else yield warning("Isolation is off, so exec can do all that this user can. Set isolation.enabled to true.");
   yield* warnings.map(warning);
-}
-
-/** Every model that a turn may be given, with an agent that uses it. */
-function modelsInUse(config: Config, workspaces: Workspaces): Map<string, Agent> {
-  const { image_model, image_model_fallbacks, routing } = config.agents.defaults;
-  const shared = [image_model, ...image_model_fallbacks, routing.enabled ? routing.light_model : ""];
-  const used = listAgents(config).flatMap((agent) => {
-    const { model, subagentModel = model } = agent;
-    const others = [...model.fallbacks, subagentModel.primary, ...subagentModel.fallbacks, ...shared].filter(Boolean);
-    return [workspaces.profile(agent).model ?? model.primary, ...others].map((name) => [name, agent] as const);
-  });
-  return new Map(used);
-}
-
-async function* model({ settings, launcher, callModel, catalog = [] }: CheckContext): Findings {
-  const { config, secrets } = settings;
-  if (!hasModel(config)) return yield failed(`No model is configured. ${MODEL_VARIABLES_HINT} Or add a model_list.`);
-  if (!launcher) return yield NO_LAUNCHER;
-  const workspaces = new Workspaces(settings, log);
-  const tried = new Set<string>();
-  for (const [name, agent] of modelsInUse(config, workspaces)) {
-    let endpoints: ModelEndpoint[] = [];
-    try {
-      endpoints = resolveModels(config, { primary: name, fallbacks: [] });
-    } catch (error) {
-      yield failed(errorText(error));
-    }
-    // Each key and each fallback by itself, since in a turn the next one would hide its faults.
-    for (const endpoint of endpoints.filter(({ id }) => !tried.has(id) && tried.add(id))) {
-      const warnings: string[] = [];
-      const warn = warningLogger((line) => warnings.push(line));
-      const provider = new Provider({
-        launcher,
-        health: new MemoryModelHealth(),
-        log: warn,
-        redact: createRedactor(secrets),
-      });
-      const tools = selectTools(toolEntries(catalog, config), config, { profile: workspaces.profile(agent) });
-      if (!callModel) yield skipped(`${endpoint.name} was not called.`);
-      else if (yield* checkModel(endpoint, { config, provider, workspaces, agent, tools })) {
-        yield* warnings.map((line) => warning(`${endpoint.name}: ${line}`));
-      }
-    }
-  }
-}
-
-/** Returns whether the model answered. */
-async function* checkModel(
-  endpoint: ModelEndpoint,
-  setup: Omit<ModelCheck, "signal">,
-): AsyncGenerator<Finding, boolean> {
-  const { name } = endpoint;
-  const signal = AbortSignal.timeout(MODEL_TIMEOUT_MS);
-  const began = performance.now();
-  try {
-    const { usage, callsTools, answered } = await runTestTurn(endpoint, { ...setup, signal });
-    const { window, output } = setup.provider.limits(endpoint);
-    const cost = usage.cost_usd === undefined ? "price unknown" : `cost $${usage.cost_usd.toFixed(4)}`;
-    const facts = `${endpoint.protocol}, ${plural(setup.tools.length, "tool")}, window ${window}, output ${output}, ${cost}`;
-    yield ok(
-      `${name} answered in ${Math.round(performance.now() - began)} ms, through a tool round and steering (${facts}).`,
-    );
-    if (!callsTools)
-      yield warning(`${name} called no tool when asked to. Check that the model and its server support tools.`);
-    if (!answered) yield warning(`${name} gave an empty answer. If it thinks at length, raise max_tokens.`);
-    if (endpoint.provider === "ollama" && !endpoint.contextWindow) {
-      yield warning(
-        `Ollama cuts prompts to its own window, by default 4096 tokens. Set OLLAMA_CONTEXT_LENGTH there, and context_window for ${name} to the same.`,
-      );
-    }
-    return true;
-  } catch (error) {
-    yield failed(signal.aborted ? `${name} did not answer in 90 s. Check its api_base and proxy.` : errorText(error));
-    return false;
-  }
 }
 
 async function* hooks({ settings, launcher, nats }: CheckContext): Findings {

@@ -2,7 +2,8 @@ import { createRedactor, loadConfig, type Settings } from "#core/config";
 import { errorText } from "#core/protocol";
 import { adoptRunningBrokers } from "../private-brokers.ts";
 import { printable } from "../terminal.ts";
-import { CHECKS, type CheckContext, type Finding } from "./checks.ts";
+import { CHECKS } from "./checks.ts";
+import type { CheckContext, Finding } from "./findings.ts";
 import { plural, printJson } from "./output.ts";
 
 const MARKS = { ok: "✓", warning: "!", failed: "✗", skipped: "-" } as const;

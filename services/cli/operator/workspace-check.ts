@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { listAgents, modelFault, type Settings } from "#core/config";
 import { Workspaces } from "#core/context";
 import { readJobsFile } from "#runtime/schedules";
-import type { Finding } from "./checks.ts";
+import type { Finding } from "./findings.ts";
 import { plural, warningLogger } from "./output.ts";
 
 /** PicoClaw leaves this file in a skill that it installed from a registry. */
