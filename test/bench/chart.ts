@@ -1,14 +1,14 @@
 const PANELS = [
-  { key: "cpu", title: "CPU per turn, ms", x: 130 },
-  { key: "p50", title: "Median latency alone, ms", x: 450 },
+  { key: "cpu", title: "CPU per turn, ms", x: 160 },
+  { key: "firstWord", title: "Median wait for the first word, ms", x: 470 },
 ];
 
 /** Two bar charts side by side, as SVG that reads on light and dark pages. */
-export function chart(results: { name: string; cpu: number; p50: number }[]) {
+export function chart(results: { name: string; cpu: number; firstWord: number }[]) {
   const top = (row: number) => 36 + row * 28;
-  const names = results.map(({ name }, row) => `<text x="120" y="${top(row) + 14}" text-anchor="end">${name}</text>`);
+  const names = results.map(({ name }, row) => `<text x="150" y="${top(row) + 14}" text-anchor="end">${name}</text>`);
   const panels = PANELS.flatMap(({ key, title, x }) => {
-    const scale = 250 / Math.max(...results.map((result) => result[key]));
+    const scale = 240 / Math.max(...results.map((result) => result[key]));
     const bars = results.map((result, row) => {
       const width = Math.round(result[key] * scale);
       const fill = result.name.startsWith("Krill") ? "#e8613c" : "#8c959f";

@@ -1,85 +1,94 @@
-// Krill beside the bare loop and three durable runtimes. The systems take turns, round by round, so that a slow
-// minute of the machine falls on all of them.
-import { type Model, measure, median, printTable, reheat, type System, spread, warmUp } from "./harness.ts";
-import { startInProcess, startKrill, startRestate, startWithPostgres } from "./systems.ts";
-import { memoryMb } from "./usage.ts";
+// Krill beside the bare loop and three durable runtimes, all under the same load.
+import { writeFileSync } from "node:fs";
+import { chart } from "./chart.ts";
+import {
+  alternate,
+  type Entrant,
+  type Model,
+  type Options,
+  offeredPerSecond,
+  type Result,
+  type Round,
+  takeTurns,
+} from "./harness.ts";
+import { type Setup, startInProcess, startKrill, startRestate, startWithPostgres } from "./systems.ts";
+import { median, printTable, quantile, ratios, served, spread } from "./tables.ts";
 
-const ALONE = { sessions: 20, concurrency: 1 };
+export const PEERS: Record<string, (setup: Setup) => Promise<Entrant[]>> = {
+  async restate(setup) {
+    const system = await startRestate(setup);
+    return [
+      { name: "Restate", system },
+      { name: "Restate, not streamed", system, load: () => ({ stream: false }) },
+    ];
+  },
+  dbos: async (setup) => [{ name: "DBOS", system: await startWithPostgres("peers/dbos.mjs", setup) }],
+  langgraph: async (setup) => [{ name: "LangGraph", system: await startWithPostgres("peers/langgraph.mjs", setup) }],
+};
 
-export async function compare(model: Model, { rounds, peers }: { rounds: number; peers: boolean }) {
+const cpu = (round: Round) => round.cpu;
+const firstWord = (round: Round) => median(round.firstWords);
+/** Of all rounds together, since one has few turns beyond its 95th percentile. */
+const lateFirstWord = ({ rounds }: Result) =>
+  quantile(
+    rounds.flatMap(({ firstWords }) => firstWords),
+    0.95,
+  );
+
+export async function compare(model: Model, options: Options & { peers: string[]; chart?: string }) {
   const krill = await startKrill(model.url());
-  await measure(krill, { sessions: 1 });
+  await takeTurns(krill, { sessions: 1 });
   // The others get the very prompt and tool definitions that Krill sent.
   const { messages, tools } = (await model.report()).first;
-  const setup = { modelUrl: model.url(), workspace: krill.stack.workspace, system: messages[0].content, tools };
+  const setup = { modelUrl: model.url(), workspace: krill.workspace, system: messages[0].content, tools };
+  const entrants: Entrant[] = [
+    { name: "Bare loop", system: await startInProcess("bare.mjs", setup) },
+    { name: "Krill", system: krill },
+  ];
+  for (const peer of options.peers) entrants.push(...(await PEERS[peer](setup)));
 
-  const bare = await startInProcess("Bare loop", "bare.mjs", setup);
-  const others: System[] = !peers
-    ? []
-    : [
-        await startKrill(model.url(), { appendfsync: "always" }),
-        await startRestate(setup),
-        await startWithPostgres("DBOS", "peers/dbos.mjs", setup),
-        await startWithPostgres("LangGraph", "peers/langgraph.mjs", setup),
-      ];
-  const results = [bare, krill, ...others].map((system) => ({
-    system,
-    alone: [] as any[],
-    together: [] as any[],
-    load: { sessions: 0 },
-    memory: 0,
+  const results = await alternate(entrants, options);
+  print(results, options);
+  const bars = results.map(({ name, rounds }) => ({
+    name,
+    cpu: median(rounds.map(cpu)),
+    firstWord: median(rounds.map(firstWord)),
   }));
+  if (options.chart) writeFileSync(options.chart, chart(bars));
+}
 
-  console.error("Warming up");
-  for (const result of results) result.load = await warmUp(result.system);
-  for (let round = 1; round <= rounds; round++) {
-    console.error(`Round ${round} of ${rounds}`);
-    for (const result of results) {
-      await reheat(result.system, result.load);
-      result.together.push(await measure(result.system, result.load));
-      result.memory = memoryMb(Object.values(result.system.pids), "Pss");
-      result.alone.push(await measure(result.system, ALONE));
-    }
-  }
-  for (const { system } of results.toReversed()) await system.close();
-
-  const series = ({ alone, together }) => ({
-    p50: alone.map(({ p50 }) => p50),
-    p99: alone.map(({ p99 }) => p99),
-    perSecond: together.map(({ perSecond }) => perSecond),
-    cpu: together.map(({ cpu }) => cpu),
-  });
-  const [yardstick, ours] = results.map(series);
-  const ratios = (values: number[], base: number[]) => values.map((value, round) => value / base[round]);
+function print(results: Result[], { sessions, rounds }: Options) {
+  const [bare, krill, ...peers] = results;
   printTable(`One turn: median of ${rounds} rounds (range)`, [
-    ["System", "p50 alone, ms", "× bare", "p99 alone, ms", "Turns/s at 64", "CPU per turn, ms", "× bare", "Memory, MB"],
-    ...results.map((result) => {
-      const { p50, p99, perSecond, cpu } = series(result);
-      const cells = [
-        spread(p50),
-        spread(ratios(p50, yardstick.p50)),
-        spread(p99, 1),
-        spread(perSecond, 0),
-        spread(cpu),
-        spread(ratios(cpu, yardstick.cpu)),
-      ];
-      return [result.system.name, ...cells, result.memory.toFixed(0)];
-    }),
+    ["System", "CPU per turn, ms", "× bare", "First word, ms", "× bare", "First word p95, ms", "× bare"],
+    ...results.map((result) => [
+      result.name,
+      ...[cpu, firstWord].flatMap((figure) => [
+        spread(result.rounds.map(figure), 1),
+        spread(ratios(result, bare, figure)),
+      ]),
+      lateFirstWord(result).toFixed(1),
+      (lateFirstWord(result) / lateFirstWord(bare)).toFixed(2),
+    ]),
   ]);
-  const roles = Object.keys(krill.pids);
+  printTable(`The load: ${sessions} sessions, which offer ${offeredPerSecond(sessions).toFixed(1)} turns a second`, [
+    ["System", "Load served", "Cores busy", "Updates heard per answer", "Memory, MB"],
+    ...results.map((result) => [
+      result.name,
+      served(result),
+      median(result.rounds.map(({ cores }) => cores)).toFixed(2),
+      median(result.rounds.map(({ updates }) => updates)).toFixed(0),
+      median(result.rounds.map(({ memory }) => memory)).toFixed(0),
+    ]),
+  ]);
+  const roles = Object.keys(krill.rounds[0].cpuByRole);
   printTable("Krill's CPU per turn by process, ms", [
     roles,
-    roles.map((role) => median(results[1].together.map(({ cpuByRole }) => cpuByRole[role])).toFixed(2)),
+    roles.map((role) => median(krill.rounds.map(({ cpuByRole }) => cpuByRole[role])).toFixed(2)),
   ]);
-
-  const [best] = results.slice(3).toSorted((a, b) => median(series(b).perSecond) - median(series(a).perSecond));
-  if (best)
-    console.log(
-      `\nTurns per second against the best durable peer (${best.system.name}): ${spread(ratios(ours.perSecond, series(best).perSecond))} ×`,
-    );
-  return results.map((result) => ({
-    name: result.system.name,
-    cpu: median(series(result).cpu),
-    p50: median(series(result).p50),
-  }));
+  if (peers.length === 0) return;
+  printTable("Krill as a multiple of each peer: under 1 is ahead", [
+    ["Peer", "CPU per turn", "First word"],
+    ...peers.map((peer) => [peer.name, spread(ratios(krill, peer, cpu)), spread(ratios(krill, peer, firstWord))]),
+  ]);
 }

@@ -1,22 +1,50 @@
+// Offers a system a load, and measures what it costs.
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
+import { statSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
-import { cpuMs } from "./usage.ts";
+import { cpuMs, memoryMb } from "./usage.ts";
+import { APPEND, now, PAUSE_MS, PIECE_GAP_MS, PIECES } from "./workload.mjs";
 
-export const TURNS_PER_SESSION = 10;
-/** Long enough for work that follows a turn, such as Krill's archive write, to be counted. */
-const COOL_DOWN_MS = 1500;
-const TOGETHER = 64;
-const WARM_UP_SEC = 30;
-const ROUND_SEC = 8;
+/** From one message of a session to its next, in a system that takes no time. */
+const CYCLE_MS = PAUSE_MS + PIECES * PIECE_GAP_MS;
+const WARM_UP = { sessions: 32, pauseMs: 0, rampMs: 1000 };
+const LAST_ANSWER_LIMIT_MS = 180_000;
+
+export interface Options {
+  sessions: number;
+  rounds: number;
+  seconds: number;
+  warmUp: number;
+}
 
 export interface System {
-  name: string;
   runner: ChildProcess;
   /** The processes that count as the system, by role. */
   pids: Record<string, number>;
+  workspace: string;
   close(): Promise<void>;
+}
+
+export interface Load {
+  sessions: number;
+  /** The sessions' first messages are spread over this time. */
+  rampMs?: number;
+  pauseMs?: number;
+  stream?: boolean;
+  /** Of each session. Default: as many as there is time for. */
+  turns?: number;
+  /** Keeps session N in the one chat `<chats>-N`. */
+  chats?: string;
+}
+
+interface Turn {
+  sentAt: number;
+  firstWordAt: number;
+  endedAt: number;
+  updates: number;
 }
 
 export const here = (path: string) => fileURLToPath(new URL(path, import.meta.url));
@@ -35,66 +63,104 @@ export async function startScript(path: string, setup: object = {}, env: object 
   return { child, greeting: await nextMessage(child) };
 }
 
+export function ask(child: ChildProcess, message: string) {
+  child.send(message);
+  return nextMessage(child);
+}
+
 export async function startModel() {
   const { child, greeting: port } = await startScript("model.mjs");
   return {
-    url: (manner: number | "append" = 0) => `http://127.0.0.1:${port}/${manner}/v1`,
-    /** The first request it ever had, and the most turns that were open at once since it was last asked. */
-    report: () => child.send("report") && nextMessage(child),
+    url: (gapMs = PIECE_GAP_MS, { held = false } = {}) => `http://127.0.0.1:${port}/${gapMs}${held ? "/held" : ""}/v1`,
+    /** The first request it ever had, the answers that it is writing, and the most at once since it was last asked. */
+    report: (): Promise<{ first: any; open: number; mostOpen: number }> => ask(child, "report"),
+    release: () => child.send("release"),
     close: () => child.kill(),
   };
 }
 export type Model = Awaited<ReturnType<typeof startModel>>;
 
-export const quantile = (values: number[], share: number) =>
-  values.toSorted((a, b) => a - b)[Math.floor((values.length - 1) * share)];
-export const median = (values: number[]) => quantile(values, 0.5);
+/** Keeps up a load while `meanwhile` runs. Every session takes at least one turn, and every turn must run its tool once. */
+export async function takeTurns({ runner, workspace }: System, load: Load, meanwhile = async () => {}) {
+  const appends = () =>
+    (statSync(join(workspace, APPEND.path), { throwIfNoEntry: false })?.size ?? 0) / APPEND.content.length;
+  const before = appends();
+  runner.send({ rampMs: CYCLE_MS, pauseMs: PAUSE_MS, ...load });
+  await meanwhile();
+  const limit = setTimeout(() => {
+    throw new Error("Gave up waiting for the last answers.");
+  }, LAST_ANSWER_LIMIT_MS);
+  const turns: Turn[] = await ask(runner, "stop");
+  clearTimeout(limit);
+  if (appends() - before !== turns.length)
+    throw new Error(`${turns.length} turns ran their tool ${appends() - before} times.`);
+  return turns;
+}
 
-let runs = 0;
+const sum = (values: number[]) => values.reduce((total, value) => total + value, 0);
 
-export async function measure(
-  system: System,
-  { sessions, concurrency = sessions, turns = TURNS_PER_SESSION, pauseMs = 0, name = `run${++runs}` }: any,
-) {
-  const cpuByRole = () => Object.entries(system.pids).map(([role, pid]) => [role, cpuMs([pid])] as const);
-  const before = Object.fromEntries(cpuByRole());
-  system.runner.send({ name, sessions, turns, concurrency, pauseMs });
-  const { latencies, seconds } = await nextMessage(system.runner);
-  await sleep(COOL_DOWN_MS);
-  const shares = cpuByRole().map(([role, ms]) => [role, (ms - before[role]) / latencies.length] as const);
+/**
+ * Measures `seconds` of a steady load, from when every session has begun. Work that follows a turn, such as Krill's
+ * archive write, is thus counted, and a turn that lies partly outside counts by the share that lies within.
+ */
+export async function measure(system: System, load: Load, seconds: number, leadInMs = CYCLE_MS + 500) {
+  const sample = () => ({ at: now(), cpu: Object.values(system.pids).map((pid) => cpuMs([pid])) });
+  const samples: ReturnType<typeof sample>[] = [];
+  const all = await takeTurns(system, load, async () => {
+    for (const ms of [leadInMs, seconds * 1000]) {
+      await sleep(ms);
+      samples.push(sample());
+    }
+  });
+  const [from, to] = samples;
+  const within = ({ sentAt, endedAt }: Turn) =>
+    Math.max(Math.min(endedAt, to.at) - Math.max(sentAt, from.at), 0) / (endedAt - sentAt);
+  const count = sum(all.map(within));
+  const turns = all.filter((turn) => within(turn) > 0);
+  const mean = (of: (turn: Turn) => number) => sum(turns.map(of)) / turns.length;
+  const used = to.cpu.map((ms, index) => ms - from.cpu[index]);
   return {
-    p50: median(latencies),
-    p99: quantile(latencies, 0.99),
-    perSecond: latencies.length / seconds,
-    cpu: shares.reduce((sum, [, ms]) => sum + ms, 0),
-    cpuByRole: Object.fromEntries(shares),
+    cpu: sum(used) / count,
+    cpuByRole: Object.fromEntries(Object.keys(system.pids).map((role, index) => [role, used[index] / count])),
+    cores: sum(used) / (to.at - from.at),
+    firstWords: turns.map(({ sentAt, firstWordAt }) => firstWordAt - sentAt),
+    updates: mean(({ updates }) => updates),
+    perSecond: (count * 1000) / (to.at - from.at),
+    /** A session waits for its answer before it pauses, so a slow system is sent less than it was offered. */
+    shareOfOffered: CYCLE_MS / (PAUSE_MS + mean(({ sentAt, endedAt }) => endedAt - sentAt)),
+    memory: memoryMb(Object.values(system.pids), "Pss"),
   };
 }
+export type Round = Awaited<ReturnType<typeof measure>>;
 
-/** Runs 64 sessions at a time for about `WARM_UP_SEC`, and returns a load that takes the system about `ROUND_SEC`. */
-export async function warmUp(system: System) {
-  let perSecond = 0;
-  for (const end = Date.now() + WARM_UP_SEC * 1000; Date.now() < end; ) {
-    ({ perSecond } = await measure(system, { sessions: TOGETHER }));
+export const offeredPerSecond = (sessions: number) => (sessions * 1000) / CYCLE_MS;
+
+export interface Entrant {
+  name: string;
+  system: System;
+  load?(round: number): Partial<Load>;
+  /** Runs each round, with whatever must be there meanwhile. */
+  around?(round: () => Promise<Round>): Promise<Round>;
+}
+
+export interface Result {
+  name: string;
+  rounds: Round[];
+}
+
+/** Warms the systems up, measures them by turns so that a slow minute of the machine falls on all, and closes them. */
+export async function alternate(entrants: Entrant[], { sessions, rounds, seconds, warmUp }: Options) {
+  const systems = [...new Set(entrants.map(({ system }) => system))];
+  console.error("Warming up");
+  for (const system of warmUp > 0 ? systems : []) await takeTurns(system, WARM_UP, () => sleep(warmUp * 1000));
+  const results = entrants.map(({ name }): Result => ({ name, rounds: [] }));
+  for (let round = 0; round < rounds; round++) {
+    console.error(`Round ${round + 1} of ${rounds}`);
+    for (const [index, { system, load, around }] of entrants.entries()) {
+      const run = () => measure(system, { sessions, ...load?.(round) }, seconds);
+      results[index].rounds.push(await (around ? around(run) : run()));
+    }
   }
-  const waves = Math.max(Math.round((ROUND_SEC * perSecond) / (TOGETHER * TURNS_PER_SESSION)), 1);
-  return { sessions: waves * TOGETHER, concurrency: TOGETHER };
-}
-
-/** While a system waits for its round, V8 shrinks its heap and drops compiled code. This brings both back. */
-export async function reheat(system: System, { sessions }: { sessions: number }) {
-  await measure(system, { sessions: Math.max(Math.round(sessions / 2), TOGETHER), concurrency: TOGETHER });
-}
-
-/** A median with its range. */
-export function spread(values: number[], digits = 2) {
-  const [middle, least, most] = [median(values), Math.min(...values), Math.max(...values)].map((value) =>
-    value.toFixed(digits),
-  );
-  return `${middle} (${least}–${most})`;
-}
-
-export function printTable(title: string, [head, ...rows]: (string | number)[][]) {
-  console.log(`\n## ${title}\n`);
-  for (const row of [head, head.map(() => "---"), ...rows]) console.log(`| ${row.join(" | ")} |`);
+  for (const system of systems.toReversed()) await system.close();
+  return results;
 }

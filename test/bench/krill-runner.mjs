@@ -1,23 +1,21 @@
-// An integration: a plain NATS publish and subscribe.
+// An integration in a process of its own: a plain NATS publish, and subscriptions to the deltas and the replies.
 import { connect } from "nats";
-import { QUESTION, serveRuns, setup } from "./workload.mjs";
+import { serveLoads } from "./runner.mjs";
+import { setup } from "./workload.mjs";
 
 const nats = await connect({ servers: setup.natsUrl });
 const waiting = new Map();
-nats.subscribe("krill.outbound.bench", {
-  callback(_error, message) {
-    const { chat_id, content } = message.json();
-    waiting.get(chat_id)(content);
-    waiting.delete(chat_id);
-  },
+const listen = (subject, take) => nats.subscribe(subject, { callback: (_error, message) => take(message.json()) });
+listen("krill.deltas.bench", ({ chat_id, text }) => waiting.get(chat_id).hear(text));
+listen("krill.outbound.bench", ({ chat_id, content }) => {
+  waiting.get(chat_id).resolve(content);
+  waiting.delete(chat_id);
 });
 await nats.flush();
 
 let sent = 0;
-serveRuns((chat_id) => {
-  nats.publish(
-    "krill.inbound.bench",
-    JSON.stringify({ chat_id, message_id: `${process.pid}-${++sent}`, content: QUESTION }),
-  );
-  return new Promise((resolve) => waiting.set(chat_id, resolve));
+serveLoads(({ chat, question, hear }) => {
+  const message = { chat_id: chat, message_id: `${++sent}`, content: question, stream: hear !== undefined };
+  nats.publish("krill.inbound.bench", JSON.stringify(message));
+  return new Promise((resolve) => waiting.set(chat, { hear, resolve }));
 });

@@ -1,36 +1,105 @@
-// npm run bench -- [part ...] [--rounds 5] [--no-peers] [--chart FILE]
 import { execFileSync, spawnSync } from "node:child_process";
-import { existsSync, writeFileSync } from "node:fs";
+import { statSync } from "node:fs";
 import { cpus, networkInterfaces } from "node:os";
 import { parseArgs } from "node:util";
 import { serverProgram } from "../../services/cli/brokers/start.ts";
-import { chart } from "./chart.ts";
-import { compare } from "./compare.ts";
-import { GROWTH } from "./growth.ts";
+import { compare, PEERS } from "./compare.ts";
+import { followers } from "./followers.ts";
+import { archived, history, shards, storage, stored } from "./growth.ts";
 import { here, startModel } from "./harness.ts";
+import { idle } from "./idle.ts";
+import { inFlight } from "./in-flight.ts";
+import { schedules } from "./schedules.ts";
 import { findPostgres } from "./systems.ts";
+import { workers } from "./workers.ts";
 
-const { values, positionals } = parseArgs({
-  allowPositionals: true,
-  options: { rounds: { type: "string", default: "5" }, "no-peers": { type: "boolean" }, chart: { type: "string" } },
-});
-const known = ["compare", ...Object.keys(GROWTH)];
-const parts = positionals.length > 0 ? positionals : known;
-if (process.platform !== "linux" || !parts.every((part) => known.includes(part))) {
-  console.error(`The benchmark runs on Linux. Its parts are: ${known.join(", ")}.`);
+const PARTS = {
+  compare,
+  workers,
+  "in-flight": inFlight,
+  followers,
+  storage,
+  idle,
+  schedules,
+  history,
+  archived,
+  stored,
+  shards,
+};
+
+/** Each option's default, least value and meaning. */
+const NUMBERS = {
+  sessions: [16, 1, "People who chat at once. Each offers 0.4 turns a second."],
+  rounds: [3, 1, "Measured rounds of each system"],
+  seconds: [12, 1, "Length of a round"],
+  "warm-up": [15, 0, "Seconds of load without pauses that each system gets first"],
+  turns: [2000, 1, "For in-flight: turns at once"],
+  "heap-mb": [352, 0, "For in-flight: the cap on each service's heap, or 0 for none"],
+  followers: [1000, 1, "For followers: how many"],
+} as const;
+
+const USAGE = `npm run bench -- [PART ...] [OPTION ...]
+
+It runs on Linux. The parts are ${Object.keys(PARTS).join(", ")}. The default is compare.
+
+${Object.entries(NUMBERS)
+  .map(([name, [usual, , meaning]]) => `  ${`--${name} ${usual}`.padEnd(18)}${meaning}`)
+  .join("\n")}
+  --peers LIST      For compare: some of ${Object.keys(PEERS)}, or none
+  --chart FILE      For compare: draws the results as SVG`;
+
+function refuse(problem: string): never {
+  console.error(`${problem}\n\n${USAGE}`);
   process.exit(1);
 }
-const options = { rounds: Number(values.rounds), peers: parts.includes("compare") && !values["no-peers"] };
+
+function readArguments() {
+  const names = [...Object.keys(NUMBERS), "peers", "chart"];
+  try {
+    const options = Object.fromEntries(names.map((name) => [name, { type: "string" } as const]));
+    return parseArgs({ allowPositionals: true, options });
+  } catch (error) {
+    refuse((error as Error).message);
+  }
+}
+
+const { values, positionals } = readArguments();
+const parts = positionals.length > 0 ? positionals : ["compare"];
+const peers = values.peers === "none" ? [] : (values.peers?.split(",") ?? Object.keys(PEERS));
+if (process.platform !== "linux") refuse("This is not Linux.");
+for (const part of parts) if (!Object.hasOwn(PARTS, part)) refuse(`There is no part "${part}".`);
+for (const peer of peers) if (!Object.hasOwn(PEERS, peer)) refuse(`There is no peer "${peer}".`);
+
+function number(name: keyof typeof NUMBERS) {
+  const [usual, least] = NUMBERS[name];
+  const value = Number(values[name] ?? usual);
+  return Number.isInteger(value) && value >= least ? value : refuse(`--${name} takes a whole number from ${least}.`);
+}
+
+const options = {
+  sessions: number("sessions"),
+  rounds: number("rounds"),
+  seconds: number("seconds"),
+  warmUp: number("warm-up"),
+  turns: number("turns"),
+  heapMb: number("heap-mb"),
+  followers: number("followers"),
+  peers,
+  chart: values.chart,
+};
 
 // Fetch what is needed, then run again where there is only loopback: Restate's server would look for updates.
 if (!process.env.BENCH_ISOLATED) {
   for (const kind of ["redis", "nats"] as const) await serverProgram(kind, console.error);
-  if (options.peers) await findPostgres();
-  if (options.peers && !existsSync(here("peers/node_modules"))) {
-    execFileSync("npm", ["ci", "--ignore-scripts", "--no-audit", "--no-fund"], {
-      cwd: here("peers"),
-      stdio: ["ignore", 2, 2],
-    });
+  if (parts.includes("compare") && peers.length > 0) {
+    await findPostgres();
+    const changedAt = (path: string) => statSync(here(path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+    if (changedAt("peers/node_modules/.package-lock.json") < changedAt("peers/package-lock.json")) {
+      execFileSync("npm", ["ci", "--ignore-scripts", "--no-audit", "--no-fund"], {
+        cwd: here("peers"),
+        stdio: ["ignore", 2, 2],
+      });
+    }
   }
   const inside = [
     "sh",
@@ -51,11 +120,5 @@ console.log(
   `${cpus().length} × ${cpus()[0].model}, Node ${process.versions.node}, interfaces: ${Object.keys(networkInterfaces())}`,
 );
 const model = await startModel();
-for (const part of parts) {
-  if (part !== "compare") await GROWTH[part](model, options);
-  else {
-    const results = await compare(model, options);
-    if (values.chart) writeFileSync(values.chart, chart(results));
-  }
-}
+for (const part of parts) await PARTS[part](model, options);
 model.close();

@@ -1,18 +1,16 @@
 // What stored jobs cost while none is due, and how late one that is due starts.
-import { setTimeout as sleep } from "node:timers/promises";
 import { loadConfig } from "#core/config";
 import { silentLogger } from "#infra/telemetry";
 import { jobFrom, Schedules } from "#runtime/schedules";
 import { until } from "../support/wait.ts";
-import { type Model, printTable, spread } from "./harness.ts";
-import { startKrill } from "./systems.ts";
-import { cpuMs } from "./usage.ts";
+import type { Model, Options } from "./harness.ts";
+import { idlePercents } from "./idle.ts";
+import { type Krill, startKrill } from "./systems.ts";
+import { printTable, spread } from "./tables.ts";
+import { answerPieces, questionIn } from "./workload.mjs";
 
 const STORED = 100_000;
-const ROUND_SEC = 20;
 const DUE_JOBS = 20;
-
-type Krill = Awaited<ReturnType<typeof startKrill>>;
 
 /** Fills Redis only: nothing reads a record while Redis has its job. */
 async function storeJobs({ stack }: Krill, count: number) {
@@ -42,30 +40,40 @@ async function lateness({ stack }: Krill) {
       if (kind === "agent.turn.start") started.set(scope.chat_id, Date.now());
     },
   });
+  const answers = new Map<string, string>();
+  stack.nats.subscribe("krill.outbound.jobs", {
+    callback(_error, message) {
+      const { chat_id, content } = message.json<any>();
+      answers.set(chat_id, content);
+    },
+  });
   const late: number[] = [];
   for (let number = 0; number < DUE_JOBS; number++) {
-    const [chat_id, dueAt] = [`due${number}`, Date.now() + 50 * number];
-    await stack.control("schedule", { channel: "jobs", chat_id, content: "Go.", at: new Date(dueAt).toISOString() });
+    const [chat_id, dueAt] = [`due${number}`, Date.now() + 200 + 10 * number];
+    await stack.control("schedule", {
+      channel: "jobs",
+      chat_id,
+      content: questionIn(chat_id),
+      at: new Date(dueAt).toISOString(),
+    });
     late.push((await until("the turn to start", () => started.get(chat_id))) - dueAt);
+    const answer = await until("its answer", () => answers.get(chat_id));
+    if (answer !== answerPieces(chat_id, 1).join("")) throw new Error(`Wrong answer in ${chat_id}: ${answer}`);
   }
   return late;
 }
 
-export async function schedules(model: Model, { rounds }: { rounds: number }) {
-  const systems = await Promise.all([startKrill(model.url()), startKrill(model.url())]);
+export async function schedules(model: Model, options: Options) {
+  const systems = await Promise.all([startKrill(model.url(1)), startKrill(model.url(1))]);
   await storeJobs(systems[1], STORED);
-  await sleep(40_000); // V8 tidies up for a while after any work.
-  const used = () => systems.map(({ pids }) => cpuMs(Object.values(pids)));
-  const percents: number[][] = [];
-  while (percents.length < rounds) {
-    const before = used();
-    await sleep(ROUND_SEC * 1000);
-    percents.push(used().map((ms, index) => (ms - before[index]) / ROUND_SEC / 10));
-  }
+  const percents = await idlePercents(
+    systems.map(({ pids }) => Object.values(pids)),
+    options,
+  );
   const rows: string[][] = [];
   for (const [index, krill] of systems.entries()) {
     const memory = /used_memory:(\d+)/.exec(await krill.stack.redis.info("memory"))?.[1];
-    const idle = spread(percents.map((round) => round[index]));
+    const idle = spread(percents[index]);
     rows.push([`${index * STORED}`, idle, spread(await lateness(krill), 0), (Number(memory) / 2 ** 20).toFixed(0)]);
     await krill.close();
   }

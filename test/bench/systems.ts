@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
+import { sha256 } from "#core/protocol";
 import { freePort } from "../../services/cli/brokers/broker.ts";
 import { unpackPackage } from "../../services/cli/brokers/debian.ts";
 import { tieToThisProcess } from "../../services/cli/brokers/process-broker.ts";
@@ -10,25 +11,26 @@ import { Stack } from "../support/stack.ts";
 import { until } from "../support/wait.ts";
 import { here, type System, startScript } from "./harness.ts";
 
-const NOTES = "Shopping: milk, eggs, bread, coffee, and something for Sunday.\n";
+export type Krill = Awaited<ReturnType<typeof startKrill>>;
 
-export async function startKrill(
-  modelUrl: string,
-  { appendfsync = "everysec", defaults = {}, krill = {}, services = {}, env = {} } = {},
-) {
+/** One of each service, on brokers with the shipped settings: Redis syncs each write. */
+export async function startKrill(modelUrl: string, { defaults = {}, krill = {}, services = {}, env = {} } = {}) {
   const stack = await Stack.start({
     services,
-    env: { KRILL_HTTP_PORT: "", ...env },
+    env,
     watch: false,
-    files: { "workspace/notes.txt": NOTES },
-    brokerSettings: { redis: `appendfsync ${appendfsync}` },
     config: {
-      agents: { defaults: { summarize_message_threshold: 1_000_000, ...defaults } },
+      agents: { defaults: { summarize_message_threshold: 1_000_000, max_parallel_turns: 256, ...defaults } },
       model_list: [{ model_name: "scripted", model: "openai/scripted", api_base: modelUrl, api_keys: ["sk-bench"] }],
       krill: { lock_sec: undefined, ...krill },
     },
   });
   const { child: runner } = await startScript("krill-runner.mjs", { natsUrl: stack.env.KRILL_NATS_URL });
+  for (const service of stack.processes) {
+    void service.exited.then(() => {
+      if (!runner.killed) throw new Error(`Krill's ${service.name} exited:\n${service.stderr}`);
+    });
+  }
   const roles = stack.processes.map(({ name, child }, index) => [
     stack.running(name as any).length > 1 ? `${name} ${index}` : name,
     child.pid,
@@ -38,13 +40,27 @@ export async function startKrill(
     runner.kill();
     await stack.close();
   };
-  return { name: `Krill (${appendfsync})`, runner, pids, close, stack };
+  return { runner, pids, workspace: stack.workspace, close, stack };
+}
+
+/** The key of a chat that Krill's runner writes to. */
+export const sessionKeyOf = (chat: string) =>
+  `sk_v1_${sha256(`v=1|agent=main|channel=bench|account=default|chat=direct:${chat}`)}`;
+
+/** What a system other than Krill is told: where the model and the tool's file are, the prompt, and the tools. */
+export interface Setup {
+  modelUrl: string;
+  workspace: string;
+  system: string;
+  tools: object[];
+  postgresUrl?: string;
 }
 
 /** A system that lives in its runner's process. */
-export async function startInProcess(name: string, script: string, setup: object, pids = {}): Promise<System> {
-  const { child } = await startScript(script, setup);
-  return { name, runner: child, pids: { app: child.pid as number, ...pids }, close: async () => void child.kill() };
+export async function startInProcess(script: string, setup: Setup, pids = {}): Promise<System> {
+  const { child: runner } = await startScript(script, setup);
+  const close = async () => void runner.kill();
+  return { runner, pids: { app: runner.pid as number, ...pids }, workspace: setup.workspace, close };
 }
 
 /** The machine's own server, or else Debian's package. */
@@ -61,7 +77,7 @@ export async function findPostgres() {
 }
 
 /** With default settings, so with fsync and synchronous commit on. */
-export async function startWithPostgres(name: string, script: string, setup: object): Promise<System> {
+export async function startWithPostgres(script: string, setup: Setup): Promise<System> {
   const { bin, env } = await findPostgres();
   const dir = mkdtempSync(join(tmpdir(), "krill-postgres-"));
   // Postgres refuses to run as root, which is what everyone is in the benchmark's namespace.
@@ -82,7 +98,7 @@ export async function startWithPostgres(name: string, script: string, setup: obj
   await until("Postgres", () => output.includes("ready to accept connections"));
 
   const postgresUrl = `postgres://bench@127.0.0.1:${port}/postgres`;
-  const system = await startInProcess(name, script, { ...setup, postgresUrl }, { postgres: server.pid });
+  const system = await startInProcess(script, { ...setup, postgresUrl }, { postgres: server.pid });
   const close = async () => {
     await system.close();
     server.kill("SIGQUIT");
@@ -93,7 +109,7 @@ export async function startWithPostgres(name: string, script: string, setup: obj
 }
 
 /** One node with default settings, so with its log synced to disk. */
-export async function startRestate(setup: object): Promise<System> {
+export async function startRestate(setup: Setup): Promise<System> {
   const dir = mkdtempSync(join(tmpdir(), "krill-restate-"));
   const [ingress, admin, node] = [await freePort(), await freePort(), await freePort()].map(
     (port) => `127.0.0.1:${port}`,
@@ -113,32 +129,33 @@ export async function startRestate(setup: object): Promise<System> {
     },
   );
   tieToThisProcess(server);
-  const { child: service, greeting: port } = await startScript("peers/restate-service.mjs", setup, {
-    RESTATE_LOGGING: "ERROR",
-  });
-  const registration = {
-    method: "POST",
-    headers: { "content-type": "application/json" },
-    body: JSON.stringify({ uri: `http://127.0.0.1:${port}` }),
-  };
-  await until("Restate", () =>
-    fetch(`http://${admin}/deployments`, registration).then(
+  const ingressUrl = `http://${ingress}`;
+  const { child: service, greeting: port } = await startScript(
+    "peers/restate-service.mjs",
+    { ...setup, ingressUrl },
+    {
+      RESTATE_LOGGING: "ERROR",
+    },
+  );
+  const accepts = (url: string, body: unknown) =>
+    fetch(url, {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body: JSON.stringify(body),
+      signal: AbortSignal.timeout(5000),
+    }).then(
       ({ ok }) => ok,
       () => false,
-    ),
-  );
-  await until("its ingress", () =>
-    fetch(`http://${ingress}/Session/first/turn`, { method: "POST", signal: AbortSignal.timeout(5000) }).then(
-      ({ ok }) => ok,
-      () => false,
-    ),
-  );
+    );
+  await until("Restate", () => accepts(`http://${admin}/deployments`, { uri: `http://127.0.0.1:${port}` }));
+  await until("its ingress", () => accepts(`${ingressUrl}/pubsub/first/truncate`, 0));
 
-  const { child: runner } = await startScript("peers/restate-runner.mjs", { ingressUrl: `http://${ingress}` });
+  const { child: runner } = await startScript("peers/restate-runner.mjs", { ingressUrl });
   const close = async () => {
     for (const child of [runner, service, server]) child.kill("SIGKILL");
     await once(server, "exit");
     rmSync(dir, { recursive: true, force: true });
   };
-  return { name: "Restate", runner, pids: { service: service.pid as number, server: server.pid as number }, close };
+  const pids = { service: service.pid as number, server: server.pid as number };
+  return { runner, pids, workspace: setup.workspace, close };
 }
