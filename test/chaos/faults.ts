@@ -43,6 +43,16 @@ async function absent({ record }: Load, victim: KrillProcess, during: () => Prom
   absence.to = Date.now();
 }
 
+/**
+ * Notes that some processes lose a broker that the others still reach, for `ms` and the time it takes to connect again.
+ * An executor that loses both at once is no different from one that is frozen.
+ */
+function severed({ record }: Load, broker: BrokerName, victims: KrillProcess[], ms: number) {
+  for (const { child } of victims.filter(({ name }) => name === "tool-executor")) {
+    record.sever(broker, { pid: child.pid as number, from: Date.now(), to: Date.now() + ms });
+  }
+}
+
 const kill = (name: ServiceName): FaultType => ({
   targets: [name],
   async strike({ stack, load, roll }) {
@@ -75,7 +85,12 @@ const restart = (kind: BrokerName, [least, most] = [0, 2 * LOCK_MS]): FaultType 
 
 const cut = (kind: BrokerName): FaultType => ({
   targets: [kind],
-  strike: ({ proxies, roll }) => proxies[kind].cut(roll.between(50, 2 * LOCK_MS), () => roll.chance(0.6)),
+  strike({ stack, load, proxies, roll }) {
+    const ms = roll.between(50, 2 * LOCK_MS);
+    // The proxy does not know whose connections it breaks.
+    severed(load, kind, stack.running("tool-executor"), ms + 500);
+    return proxies[kind].cut(ms, () => roll.chance(0.6));
+  },
 });
 
 /** Replaces a process, as a deploy would, with one whose clock is minutes off. It stays until a fault picks it. */
@@ -91,12 +106,15 @@ const wrongClock = (name: ServiceName): FaultType => ({
 });
 
 /** Cuts one host off from a server. The others still reach it. */
-const partition = (target: Target, variable: string): FaultType => ({
+const partition = (target: BrokerName | "storage", variable: string): FaultType => ({
   targets: [target],
   needsHosts: true,
-  async strike({ stack, roll, network }) {
-    const urls = [stack.env[variable] as string];
-    await network?.partition([roll.pick(network.hosts)], urls, () => sleep(roll.between(500, 4 * LOCK_MS)));
+  async strike({ stack, load, roll, network }) {
+    if (!network) return;
+    const [host, ms] = [roll.pick(network.hosts), roll.between(500, 4 * LOCK_MS)];
+    // TCP doubles its pause before each try, so the link may stay silent for as long again.
+    if (target !== "storage") severed(load, target, network.servicesOn(host), 2 * ms);
+    await network.partition([host], [stack.env[variable] as string], () => sleep(ms));
   },
 });
 
@@ -106,9 +124,9 @@ async function isolateHost({ stack, load, roll, network }: Scene) {
   const host = roll.pick(network.hosts);
   const { KRILL_REDIS_URL, KRILL_NATS_URL, AWS_ENDPOINT_URL } = stack.env;
   const urls = [KRILL_REDIS_URL, KRILL_NATS_URL, AWS_ENDPOINT_URL, stack.model.url] as string[];
-  await absent(load, network.servicesOn(host)[0], () =>
-    network.partition([host], urls, () => sleep(roll.between(LOCK_MS, 4 * LOCK_MS))),
-  );
+  const ms = roll.between(LOCK_MS, 4 * LOCK_MS);
+  for (const broker of ["redis", "nats"] as const) severed(load, broker, network.servicesOn(host), 2 * ms);
+  await network.partition([host], urls, () => sleep(ms));
 }
 
 async function loseStorage({ stack, roll, network }: Scene) {

@@ -8,6 +8,7 @@ export class RunRecord {
   readonly absences: Absence[] = [];
   readonly bill = new Bill();
   readonly violations: Violations = {};
+  readonly #severed = { redis: [] as Absence[], nats: [] as Absence[] };
   readonly #reported = new Set<string>();
   readonly #effects: number;
   #unread = "";
@@ -24,6 +25,15 @@ export class RunRecord {
     const [chat] = id.split(":");
     if (!this.chats.has(chat)) this.chats.set(chat, new Evidence());
     return this.chats.get(chat) as Evidence;
+  }
+
+  /** An executor is without one broker. It counts as absent only while it is without the other too. */
+  sever(broker: "redis" | "nats", span: Absence) {
+    this.#severed[broker].push(span);
+    for (const other of this.#severed[broker === "redis" ? "nats" : "redis"]) {
+      const both = { pid: span.pid, from: Math.max(span.from, other.from), to: Math.min(span.to, other.to) };
+      if (other.pid === span.pid && both.from <= both.to) this.absences.push(both);
+    }
   }
 
   judge(chat: string) {

@@ -57,6 +57,20 @@ describe.skipIf(process.env.KRILL_TEST_REDIS === "cluster").concurrent("dead or 
     expect([command.runs, working.toolResults, thinking.requests.length]).toEqual([1, ["released\n"], 1]);
   });
 
+  it("a worker whose clock is slow sets a deadline that others read rightly", async ({ expect, onTestFinished }) => {
+    const config = { krill: { approval: { tools: ["list_dir"], timeout_sec: 600 } } };
+    const { stack } = await open(onTestFinished, { services: NO_WORKERS, config });
+    const preload = new URL("../chaos/wrong-clock.mjs?minutes=-60", import.meta.url);
+    await stack.start("turn-worker", { env: { NODE_OPTIONS: `--import=${preload}` } });
+    const chat = stack.chat([callsTools(["list_dir"])]);
+    const sent = Date.now();
+    chat.send("go");
+
+    const request = await chat.shown(({ kind }) => kind === "approval");
+
+    expect(Date.parse(request.expires_at)).toBeGreaterThan(sent);
+  });
+
   it("a connection that falls silent is replaced", { timeout: 90_000 }, async ({ expect, onTestFinished }) => {
     const { stack, relay, behindRelay } = await open(onTestFinished, { services: NO_WORKERS });
     await stack.start("turn-worker", behindRelay);

@@ -45,6 +45,12 @@ export class Nudges {
     }
   }
 
+  /** Changes with each new connection to NATS, and is absent while there is none. */
+  get connection(): string | undefined {
+    const { info } = this.#bus.nats;
+    return info && `${info.server_id}:${info.client_id}`;
+  }
+
   /** Returns the function that stops listening. */
   on(topic: string, listener: () => void): () => void {
     const listeners = this.#listeners.get(topic) ?? new Set();

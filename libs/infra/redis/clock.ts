@@ -1,8 +1,5 @@
 import type { RedisClient } from "./redis.ts";
 
-/** An answer that took longer says little about when it was given. */
-const MAX_ROUND_TRIP_MS = 500;
-
 export async function redisTime(redis: RedisClient): Promise<number> {
   const [seconds, microseconds] = await redis.time();
   return Number(seconds) * 1000 + Math.floor(Number(microseconds) / 1000);
@@ -24,6 +21,7 @@ export class RedisClock {
     const time = await redisTime(this.redis);
     const roundTrip = performance.now() - asked;
     const skewMs = Math.round(Date.now() - roundTrip / 2 - time);
-    if (roundTrip < MAX_ROUND_TRIP_MS || Math.abs(skewMs - this.skewMs) > roundTrip) this.skewMs = skewMs;
+    // Redis answered at some time during the round trip, so a smaller difference is no evidence.
+    if (Math.abs(skewMs - this.skewMs) > roundTrip / 2 + 2) this.skewMs = skewMs;
   }
 }

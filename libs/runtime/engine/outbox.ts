@@ -110,8 +110,8 @@ async function setTimer(
   { timer, at, post }: Extract<Effect, { kind: "set_timer" }>,
 ): Promise<void> {
   const { clock } = runtime.fleet;
-  const delay = Math.max(at - Date.now(), 0);
-  const job: BackgroundJob = { kind: "timer", post, due: clock.now() + delay };
+  const delay = Math.max(at - clock.now(), 0);
+  const job: BackgroundJob = { kind: "timer", post, due: at };
   await runtime.queues.add(QUEUES.background, `timer-${timer}`, job, {
     delay,
     timestamp: Math.min(clock.now(), Date.now()),

@@ -133,7 +133,7 @@ export class RequestBuilder {
       toolRoot: toolRoot(config, agent, origin),
       chat: isOneChat(origin) ? context : undefined,
       limits: this.limits,
-      now: new Date(state.turn?.startedAt ?? Date.now()),
+      now: new Date(state.turn?.startedAt ?? this.session.env.now()),
       summary,
       activeSkills: state.turn?.skills ?? [],
       spawnable,

@@ -58,7 +58,7 @@ export async function writeSummary(
   if (!stored || !state.origin || state.generation !== generation) return;
 
   const session = new Session(actor, state, parseHistory(stored.history), stored.skip, services.env);
-  await services.remoteWorkspace?.refresh(placeOf(session, state.origin), Date.now());
+  await services.remoteWorkspace?.refresh(placeOf(session, state.origin), session.env.now());
   const { config, skip } = session;
   const { agentId } = state.origin.route;
   const { temperature, llm_retry_backoff_secs } = config.agents.defaults;

@@ -17,7 +17,7 @@ interface Reclaimer {
 interface Dependencies {
   id: string;
   redis: RedisClient;
-  nudges: Pick<Nudges, "ask">;
+  nudges: Pick<Nudges, "ask" | "connection">;
   lockMs: number;
 }
 
@@ -37,10 +37,12 @@ export class Takeover {
   #judging = false;
   #beatAt?: number;
   #judgeFrom = 0;
+  #connection?: string;
   #checkedAt = 0;
 
   constructor(private readonly deps: Dependencies) {
     this.#beat = defineScript(deps.redis, [new URL("lua/beat.lua", import.meta.url)]);
+    this.#connection = deps.nudges.connection;
   }
 
   /** The beat starts with the first consumer, and reaches Redis before that fetches a job. */
@@ -65,12 +67,29 @@ export class Takeover {
     if (!silent) return;
 
     const now = performance.now();
-    if (now - (this.#beatAt ?? now) > BEAT_MS + SILENT_MS) this.#judgeFrom = now + RECONNECT_MS;
+    if (now - (this.#beatAt ?? now) > BEAT_MS + SILENT_MS || this.#lostNats()) this.#holdOff();
     this.#beatAt = now;
     if (this.#judging || now < this.#judgeFrom) return;
     this.#judging = true;
     await this.#judge(silent).catch(() => {}); // The next beat tries again.
     this.#judging = false;
+  }
+
+  /** For a process that was itself cut off from a broker. */
+  #holdOff(): void {
+    this.#judgeFrom = performance.now() + RECONNECT_MS;
+    this.#connection = this.deps.nudges.connection;
+    this.#unansweredSince.clear();
+  }
+
+  #lostNats(): boolean {
+    const { connection } = this.deps.nudges;
+    return connection === undefined || connection !== this.#connection;
+  }
+
+  /** A connection that has fallen silent still looks open. */
+  async #hearsItself(): Promise<boolean> {
+    return (await this.deps.nudges.ask(this.deps.id, ASK_MS)) === "alive";
   }
 
   async #judge(silent: string[]): Promise<void> {
@@ -81,6 +100,8 @@ export class Takeover {
     if (!due && silent.every(wasGone)) return;
 
     const asked = await Promise.all(silent.map(async (id) => [id, await this.#ask(id)] as const));
+    const deaf = this.#unansweredSince.size > 0 && !(await this.#hearsItself());
+    if (deaf || this.#lostNats()) return this.#holdOff();
     const died = asked.some(([id, answer]) => answer === "gone" && !wasGone(id));
     const answers = Object.fromEntries(asked);
     if (due || died) {
