@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { AckPolicy, type ConsumerInfo, Events, nanos } from "nats";
+import { AckPolicy, type ConsumerInfo, nanos } from "nats";
 import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#core/protocol";
 import { JETSTREAM, jetStreamCode } from "#infra/nats";
 import { Lease } from "#infra/redis";
@@ -60,7 +60,7 @@ export class InboundReader {
 
   async start(): Promise<void> {
     await this.#tick();
-    void this.#restartOnReconnect();
+    this.runtime.bus.onReconnect(() => this.#stop());
     this.#loop = (async () => {
       for (await this.#wakeup.wait(TICK_MS); !this.runtime.draining.aborted; await this.#wakeup.wait(TICK_MS))
         await this.#tick();
@@ -199,9 +199,5 @@ export class InboundReader {
     this.#pull?.stop();
     this.#pull = undefined;
     this.#wakeup.notify();
-  }
-
-  async #restartOnReconnect(): Promise<void> {
-    for await (const { type } of this.runtime.bus.nats.status()) if (type === Events.Reconnect) this.#stop();
   }
 }

@@ -17,8 +17,12 @@ const KEEP_ALIVE_SEC = 600;
 const NODE_TIMEOUT_SEC = 300;
 
 export interface Exchange {
-  /** For the client library. */
+  /** For the client library. Its responses must be read through `read` or `watch`. */
   fetch: typeof fetch;
+  /** Hands each piece of a body to `take`, until that returns true or the body ends. */
+  read(response: Response, take: (bytes: Uint8Array) => boolean): Promise<void>;
+  /** For a library that reads the body itself. It costs a second stream. */
+  watch(response: Response): Response;
   /** Says that more than a keep-alive has arrived. */
   progress(): void;
 }
@@ -41,21 +45,33 @@ export async function exchange<T>(
   signal.addEventListener("abort", abort);
 
   let size = 0;
-  const watch = (): TransformStream<Uint8Array, Uint8Array> =>
-    new TransformStream({
-      transform(bytes, stream) {
-        silence.refresh();
-        size += bytes.length;
-        if (size > MAX_REPLY_BYTES)
-          controller.abort(new AttemptError("server_error", "the reply is larger than 64 MB"));
-        else stream.enqueue(bytes);
+  let bodyEnded = false;
+  const count = (bytes: Uint8Array): Uint8Array => {
+    silence.refresh();
+    size += bytes.length;
+    if (size <= MAX_REPLY_BYTES) return bytes;
+    controller.abort(new AttemptError("server_error", "the reply is larger than 64 MB"));
+    throw controller.signal.reason;
+  };
+  const read: Exchange["read"] = async ({ body }, take) => {
+    const reader = body?.getReader();
+    let piece = await reader?.read();
+    while (piece?.value && !take(count(piece.value))) piece = await reader?.read();
+    reader?.read().then(
+      ({ done }) => {
+        bodyEnded = done;
       },
-    });
+      () => {},
+    );
+  };
+  const watch: Exchange["watch"] = (response) => {
+    const counter = new TransformStream({ transform: (bytes, stream) => stream.enqueue(count(bytes)) });
+    return new Response(response.body?.pipeThrough(counter), response);
+  };
   const watchedFetch: typeof fetch = async (url, init) => {
     try {
       const body = typeof init?.body === "string" ? wellFormedJson(init.body) : init?.body;
-      const response = await send(new URL(String(url)), { ...init, body, signal: controller.signal }, endpoint);
-      return new Response(response.body?.pipeThrough(watch()), response);
+      return await send(new URL(String(url)), { ...init, body, signal: controller.signal }, endpoint);
     } catch (error) {
       controller.abort(asAttemptError(error));
       throw error;
@@ -66,10 +82,12 @@ export async function exchange<T>(
     // The `openai` client looks for `Response` on its fetch before it uploads a form.
     const result = await run({
       fetch: Object.assign(watchedFetch, { Response }),
+      read,
+      watch,
       progress: () => standstill.refresh(),
     });
     // The end of the body normally follows the end mark at once, and frees the socket for the next call.
-    setTimeout(abort, 1000).unref();
+    setTimeout(() => bodyEnded || abort(), 1000).unref();
     return result;
   } catch (error) {
     controller.abort(asAttemptError(error));

@@ -1,3 +1,4 @@
+import type { ModelPrice } from "@pydantic/genai-prices";
 import {
   type Config,
   chosenModels,
@@ -6,7 +7,7 @@ import {
   type ModelEndpoint,
   resolveModels,
 } from "#core/config";
-import { KrillError, type Usage } from "#core/protocol";
+import { KrillError, RecentMap, type Usage } from "#core/protocol";
 import { LOCAL_SERVERS } from "./facts.ts";
 
 /** Where the price list has another name for a provider. */
@@ -61,15 +62,23 @@ export async function checkPrices(config: Config): Promise<void> {
   }
 }
 
-async function listedPrice(
-  { provider, model, apiBase }: ModelEndpoint,
-  promptTokens: number,
-): Promise<ModelEndpoint["price"]> {
-  if (LOCAL_SERVERS.includes(provider) || provider.endsWith("-cli")) return undefined;
-  // Loaded with the first reply, since an idle service can do without its memory.
-  const { calcPrice, findProvider } = await import("@pydantic/genai-prices");
-  const providerId = findProvider({ providerApiUrl: apiBase })?.id ?? LISTED_AS[provider] ?? provider;
-  const prices = calcPrice({ input_tokens: 0, output_tokens: 0 }, model, { providerId })?.model_price;
+/** A search of the list takes long. What it finds may depend on the hour. */
+const found = new RecentMap<string, ModelPrice | undefined>(256);
+
+async function findPrices({ provider, model, apiBase }: ModelEndpoint): Promise<ModelPrice | undefined> {
+  const key = `${provider} ${model} ${apiBase} ${Math.floor(Date.now() / 60_000)}`;
+  if (!found.has(key)) {
+    // Loaded with the first reply, since an idle service can do without its memory.
+    const { calcPrice, findProvider } = await import("@pydantic/genai-prices");
+    const providerId = findProvider({ providerApiUrl: apiBase })?.id ?? LISTED_AS[provider] ?? provider;
+    found.set(key, calcPrice({ input_tokens: 0, output_tokens: 0 }, model, { providerId })?.model_price);
+  }
+  return found.get(key);
+}
+
+async function listedPrice(endpoint: ModelEndpoint, promptTokens: number): Promise<ModelEndpoint["price"]> {
+  if (LOCAL_SERVERS.includes(endpoint.provider) || endpoint.provider.endsWith("-cli")) return undefined;
+  const prices = await findPrices(endpoint);
   // Some models charge more for every token of a long request.
   const rate = (name: string): number | undefined => {
     const listed = prices?.[name];

@@ -13,22 +13,22 @@ export function toolLimit(model: Model | undefined): number {
 }
 
 const fitted = {
-  gemini: new WeakMap<object, Schema>(),
-  claude: new WeakMap<object, Schema>(),
-  other: new WeakMap<object, Schema>(),
+  gemini: new WeakMap<ToolDefinition, ToolDefinition>(),
+  claude: new WeakMap<ToolDefinition, ToolDefinition>(),
+  other: new WeakMap<ToolDefinition, ToolDefinition>(),
 };
 
 export function fitTools(tools: ToolDefinition[], model: Model): ToolDefinition[] {
   const family = isGemini(model) ? "gemini" : isClaude(model) ? "claude" : "other";
   return tools.map((tool) => {
-    const given = tool.function.parameters;
-    let parameters = fitted[family].get(given);
-    if (!parameters) {
-      const plain = family === "other" ? plainSchema(given) : withPortableKeys(plainSchema(given));
-      parameters = family === "gemini" ? forGemini(plain, true) : standard(plain);
-      fitted[family].set(given, parameters);
-    }
-    return { ...tool, function: { ...tool.function, parameters } };
+    const known = fitted[family].get(tool);
+    if (known) return known;
+    const given = plainSchema(tool.function.parameters);
+    const plain = family === "other" ? given : withPortableKeys(given);
+    const parameters = family === "gemini" ? forGemini(plain, true) : standard(plain);
+    const made = { ...tool, function: { ...tool.function, parameters } };
+    fitted[family].set(tool, made);
+    return made;
   });
 }
 

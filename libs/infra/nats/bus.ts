@@ -1,4 +1,11 @@
-import { ErrorCode, type JetStreamClient, type JetStreamManager, type NatsConnection, type StreamState } from "nats";
+import {
+  ErrorCode,
+  Events,
+  type JetStreamClient,
+  type JetStreamManager,
+  type NatsConnection,
+  type StreamState,
+} from "nats";
 import {
   cutBytes,
   type DeadLetter,
@@ -9,6 +16,7 @@ import {
   type OutboundMessage,
   type RuntimeEvent,
   STREAMS,
+  sessionToken,
   subjects,
   type UsageRecord,
 } from "#core/protocol";
@@ -25,6 +33,8 @@ const MAX_PUBLISHED_BYTES = 8 * 2 ** 20;
 
 export const UNDELIVERABLE = "undeliverable";
 
+export const sessionDeltas = (token: string): string => `krill.internal.deltas.${token}`;
+
 export interface BusOptions extends StreamOptions {
   redact(text: string): string;
 }
@@ -37,12 +47,20 @@ export class Bus {
   readonly #pendingEvents: [subject: string, body: string][] = [];
   /** The `max_msg_size` of each stream that has refused a message for it. */
   readonly #streamLimits = new Map<string, number>();
+  readonly #reconnectListeners = new Set<() => void>();
   #maxBytes = 0;
 
   constructor(nats: NatsConnection, options: BusOptions) {
     this.nats = nats;
     this.jetstream = nats.jetstream({ timeout: 3000 });
     this.#options = options;
+    void this.#announceReconnects();
+  }
+
+  /** Returns the function that stops listening. */
+  onReconnect(listener: () => void): () => void {
+    this.#reconnectListeners.add(listener);
+    return () => this.#reconnectListeners.delete(listener);
   }
 
   get connected(): boolean {
@@ -119,7 +137,7 @@ export class Bus {
    * Publishes an event at the end of this turn of the event loop, in one write with the others, or before the next
    * outbound message or delta. Returns it as it goes out: without secrets, and with its texts cut if it is too large.
    */
-  event(sessionToken: string, event: RuntimeEvent): RuntimeEvent {
+  event(token: string, event: RuntimeEvent): RuntimeEvent {
     const { redact } = this.#options;
     const withPayload = (filter: (value: unknown) => unknown): string =>
       JSON.stringify({ ...event, payload: JSON.parse(JSON.stringify(event.payload, (_key, value) => filter(value))) });
@@ -130,7 +148,7 @@ export class Bus {
     if (body.length * 3 > this.maxBytes && Buffer.byteLength(body) > this.maxBytes) {
       body = withPayload((value) => (typeof value === "string" ? cutBytes(redact(value), CUT_STRING_BYTES) : value));
     }
-    if (this.#pendingEvents.push([subjects.events(sessionToken, event.kind), body]) === 1) {
+    if (this.#pendingEvents.push([subjects.events(token, event.kind), body]) === 1) {
       setImmediate(() => this.flushEvents());
     }
     return body === plain ? event : JSON.parse(body);
@@ -140,17 +158,27 @@ export class Bus {
     for (const [subject, body] of this.#pendingEvents.splice(0)) this.publishBestEffort(subject, body);
   }
 
+  /** Goes to its channel's listeners, and on a subject of its own to the followers of its session. */
   delta(channel: string, delta: Delta): void {
+    const body = Buffer.from(JSON.stringify(delta));
     this.flushEvents();
-    this.publishBestEffort(subjects.deltas(channel), JSON.stringify(delta));
+    this.publishBestEffort(subjects.deltas(channel), body);
+    this.publishBestEffort(sessionDeltas(sessionToken(delta.session_key)), body);
   }
 
   /** Publishes with no guarantee, and never throws. */
-  publishBestEffort(subject: string, body: string): void {
+  publishBestEffort(subject: string, body: string | Buffer): void {
     try {
-      this.nats.publish(subject, Buffer.from(body)); // The library's own encoder allocates for each string.
+      // The library's own encoder allocates for each string.
+      this.nats.publish(subject, typeof body === "string" ? Buffer.from(body) : body);
     } catch {
       // Too large, or the connection is closing. Whoever needs the news also finds it in Redis.
+    }
+  }
+
+  async #announceReconnects(): Promise<void> {
+    for await (const { type } of this.nats.status()) {
+      if (type === Events.Reconnect) for (const listener of this.#reconnectListeners) listener();
     }
   }
 

@@ -3,6 +3,7 @@ export * from "./connect.ts";
 export * from "./errors.ts";
 export * from "./exchanges.ts";
 export * from "./feed.ts";
+export * from "./follow-quiet.ts";
 export * from "./inbound.ts";
 export * from "./nudges.ts";
 export * from "./stored.ts";

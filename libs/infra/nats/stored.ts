@@ -17,6 +17,8 @@ export interface Reading {
   from: number | Date;
   /** Goes on with new messages, through any outage, until this fires. Without it, ends at the newest message. */
   follow?: AbortSignal;
+  /** Asked after each pull that brought nothing. */
+  mayEnd?(): boolean;
 }
 
 /** The library decodes a fetched message's base64 a character at a time, which holds the process up on a large one. */
@@ -58,7 +60,7 @@ export async function* readStored(bus: Bus, reading: Reading): AsyncGenerator<Js
   }
 }
 
-async function* readUnbroken(bus: Bus, { stream, subject, from, follow }: Reading): AsyncGenerator<JsMsg> {
+async function* readUnbroken(bus: Bus, { stream, subject, from, follow, mayEnd }: Reading): AsyncGenerator<JsMsg> {
   const manager = await bus.manager();
   const { name, num_pending } = await manager.consumers.add(stream, {
     filter_subject: subject,
@@ -84,6 +86,7 @@ async function* readUnbroken(bus: Bus, { stream, subject, from, follow }: Readin
       const info = await consumer.info();
       if (info.delivered.consumer_seq !== read) throw new Error(`A delivery from ${stream} was lost.`);
       pending = info.num_pending;
+      if (pending === 0 && mayEnd?.()) return;
     }
   } finally {
     manager.consumers.delete(stream, name).catch(() => {}); // Else it expires.

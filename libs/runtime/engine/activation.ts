@@ -38,11 +38,12 @@ export type ActivationWith<Name extends keyof TurnServices> = Omit<Activation, "
 /** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
 export class Activation {
   readonly session: Session;
-  readonly wakeup = new Wakeup();
   /** The room that the latest model request had for history. */
   historyBudget?: number;
   readonly #fence: string;
+  readonly #wakeup = new Wakeup();
   #commits = 0;
+  #nudged = false;
 
   constructor(
     private readonly runtime: OutboxRuntime & Pick<Runtime, "draining" | "overdue">,
@@ -75,7 +76,7 @@ export class Activation {
   /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */
   async awaitMail(ms: number): Promise<boolean> {
     const deadline = performance.now() + ms;
-    while (!this.runtime.draining.aborted && (await this.wakeup.wait(deadline - performance.now()))) {
+    while (!this.runtime.draining.aborted && (await this.#wakeup.wait(deadline - performance.now()))) {
       if (await this.sync()) return true;
     }
     return false;
@@ -86,11 +87,30 @@ export class Activation {
     publishEvents(this.services, this.session.draft.events.splice(0));
   }
 
+  /** Says that an item may have arrived. */
+  readonly nudge = (): void => {
+    this.#nudged = true;
+    this.#wakeup.notify();
+  };
+
+  /** Whether a nudge has come since the mailbox was last read. */
+  get nudged(): boolean {
+    return this.#nudged;
+  }
+
   /**
    * Commits, then runs slow work while reading signals as they arrive. If one ends the turn, or takes away the
    * `items` that the work is for, the work is cancelled.
    */
-  async runInterruptibly<T>(work: (signal: AbortSignal) => Promise<T>, items: readonly MailboxItem[] = []): Promise<T> {
+  runInterruptibly<T>(work: (signal: AbortSignal) => Promise<T>, items: readonly MailboxItem[] = []): Promise<T> {
+    return this.runBesideCommit((signal, committed) => committed.then(() => work(signal)), items);
+  }
+
+  /** The same for work that need not wait for the disk. It must show nothing to the outside before `committed`. */
+  async runBesideCommit<T>(
+    work: (signal: AbortSignal, committed: Promise<void>) => Promise<T>,
+    items: readonly MailboxItem[] = [],
+  ): Promise<T> {
     const { session } = this;
     const { turn } = session.state;
     const catchUp = async (): Promise<void> => {
@@ -103,17 +123,17 @@ export class Activation {
       if (this.runtime.overdue.aborted) throw new Interruption("overdue");
     };
 
-    await this.commit();
-    await catchUp();
+    const committed = this.commit().then(catchUp);
     const cancel = new AbortController();
     let done = false;
-    const outcome = work(cancel.signal).finally(() => {
+    const outcome = work(cancel.signal, committed).finally(() => {
       done = true;
-      this.wakeup.notify();
+      this.#wakeup.notify();
     });
     outcome.catch(() => {}); // Reported below, unless the work was cancelled.
     try {
-      for (await this.wakeup.wait(LOOK_MS); !done; await this.wakeup.wait(LOOK_MS)) {
+      await committed;
+      for (await this.#wakeup.wait(LOOK_MS); !done; await this.#wakeup.wait(LOOK_MS)) {
         await this.sync();
         await catchUp();
       }
@@ -156,6 +176,7 @@ export class Activation {
     const commit = draft && commitOf(session, draft);
     const [number, known] = [this.#commits + 1, session.known];
     if (commit) this.#commits++;
+    this.#nudged = false;
 
     const items = await retryTransient(runtime.log, "commit a step", () =>
       runtime.store.commit(session.actor, this.#fence, number, known, commit),

@@ -1,4 +1,4 @@
-import { type CallOptions, ProviderError } from "#agent/models";
+import { ProviderError } from "#agent/models";
 import { firstEndpoint } from "#core/config";
 import { readOutput } from "#core/output";
 import { errorText, KrillError, NO_USAGE } from "#core/protocol";
@@ -8,7 +8,6 @@ import {
   emit,
   endTurn,
   isActive,
-  NS_PER_MS,
   type Phase,
   recordReply,
   type Session,
@@ -20,6 +19,7 @@ import type { ActivationWith } from "./activation.ts";
 import { askModel, type ModelCallServices, type ModelOutcome } from "./ask-model.ts";
 import { halt, hookScope, isHalt } from "./hook-scope.ts";
 import { turnModel } from "./model-choice.ts";
+import { reportProgress } from "./progress.ts";
 import { messageTooLong, type PreparedRequest, RequestBuilder } from "./request.ts";
 import { holdsImages } from "./request-media.ts";
 
@@ -36,7 +36,9 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
   let sent = { historyTokens: 0, turnTokens: 0 };
   turn.attempts++;
 
-  const ask = async (signal: AbortSignal): Promise<ModelOutcome> => {
+  const ask = async (signal: AbortSignal, committed: Promise<void>): Promise<ModelOutcome> => {
+    // A hook is on the outside. The model is not: a call that a crash makes useless is only paid for.
+    if (services.hooks.has("before_llm")) await committed;
     await services.toolset.ready;
     const hasImages = await holdsImages(services.media, [
       ...turn.images,
@@ -51,7 +53,7 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
     const { messages, budget, ...sizes } = new RequestBuilder(services, session, model.primary).prepare(tools);
     sent = sizes;
     activation.historyBudget = budget;
-    const report = progressReporter(activation, signal);
+    const report = reportProgress(activation, signal, committed);
     const question = {
       scope: hookScope(session, turn.iteration + 1),
       purpose: session.isSubTurn ? ("subturn" as const) : ("turn" as const),
@@ -70,70 +72,20 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
       signal,
       onRetry: report.onRetry,
       onDelta: session.origin.stream ? report.onDelta : undefined,
-    });
+    }).finally(report.end);
   };
 
   let answer: ModelOutcome;
   try {
-    answer = await activation.runInterruptibly(ask);
+    answer = await activation.runBesideCommit(ask);
   } catch (error) {
     if (!(error instanceof KrillError)) throw error;
     return recover(session, error, sent);
   }
   if (isHalt(answer)) return halt(session, answer);
   recordReply(session, { reply: answer.reply, model: answer.model, native: answer.native, terminal });
-  // What comes next depends on the mailbox, unless the reply simply ends the turn.
-  if (answer.reply.tool_calls.length > 0 || session.state.children.some(isActive)) await activation.commit();
-}
-
-interface Reporter extends Required<Pick<CallOptions, "onDelta" | "onRetry">> {
-  onRequest(payload: Record<string, unknown>): void;
-}
-
-function progressReporter(activation: ActivationWith<"bus">, signal: AbortSignal): Reporter {
-  const { session, services } = activation;
-  const { turn, origin } = session;
-  const firstAttempt = turn.attempts;
-  const iteration = turn.iteration + 1;
-  let seq = 0;
-  const report = (
-    kind: "agent.llm.request" | "agent.llm.retry" | "agent.llm.delta",
-    payload: Record<string, unknown>,
-  ): void => {
-    if (signal.aborted) return;
-    emit(session, kind, payload, { iteration });
-    activation.flushEvents();
-  };
-  return {
-    onRequest: (payload) => report("agent.llm.request", payload),
-    onRetry: ({ attempt, maxRetries, reason, error, backoffMs }) =>
-      report("agent.llm.retry", {
-        Attempt: attempt,
-        MaxRetries: maxRetries,
-        Reason: reason,
-        Error: error,
-        Backoff: backoffMs * NS_PER_MS,
-      }),
-    onDelta: ({ attempt, text, reasoning }) => {
-      if (firstAttempt + attempt - 1 > turn.attempts) {
-        turn.attempts = firstAttempt + attempt - 1;
-        seq = 0;
-      }
-      report("agent.llm.delta", {
-        ContentDeltaLen: Buffer.byteLength(text),
-        ReasoningDeltaLen: Buffer.byteLength(reasoning),
-      });
-      if (!text || signal.aborted) return;
-      const { context, route } = origin;
-      const address = {
-        chat_id: context.chat_id,
-        session_key: route.sessionKey,
-        turn_id: turn.id,
-        in_reply_to: turn.answers,
-      };
-      services.bus.delta(context.channel, { ...address, iteration, attempt: turn.attempts, seq: seq++, text });
-    },
-  };
+  // What comes next depends on the mailbox: an interrupt stops the calls, and a SubTurn's result gets one more round.
+  if (activation.nudged || session.state.children.some(isActive)) await activation.commit();
 }
 
 /** Changes what the next request holds so that it may succeed, or else ends the turn with the error. */

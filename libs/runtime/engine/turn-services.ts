@@ -58,6 +58,7 @@ export async function openTurnServices(
   const workspaces = new Workspaces(settings, log, remoteWorkspace);
   const toolset = new Toolset(runtime, settings.config, workspaces, builtinSpecs({ settings, launcher, media, log }));
   const requests = new RequestKeeper(runtime, { enabled: settings.config.krill.keep_requests, redact });
+  const ledger = new Ledger(runtime);
   return {
     log,
     bus,
@@ -65,11 +66,12 @@ export async function openTurnServices(
     archives,
     fleet,
     settings,
-    env: { config: settings.config, now: Date.now, newId: randomUUID, redact },
+    // Any worker may read a time that another stored, so all use one clock.
+    env: { config: settings.config, now: () => fleet.clock.now(), newId: randomUUID, redact },
     workspaces,
     remoteWorkspace,
     calibration: new TokenCalibration(),
-    provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact, meter: new Ledger(runtime) }),
+    provider: new Provider({ launcher, health: new RedisModelHealth(redis), log, redact, meter: ledger }),
     requests,
     hooks,
     media,
@@ -77,7 +79,7 @@ export async function openTurnServices(
     personIndex: new PersonIndex(openRecords(settings)),
     async close(): Promise<void> {
       toolset.close();
-      await Promise.all([hooks.close(), requests.close()]);
+      await Promise.all([hooks.close(), requests.close(), ledger.close()]);
     },
   };
 }

@@ -14,6 +14,7 @@ export const CAPABILITIES: Capability[] = [
   "feature:caps",
   "feature:schedules",
   "feature:requests",
+  "feature:session-deltas",
 ];
 
 const FIRST_KINDS = `message command continue interrupt abort steering_mode tool_result late_result approval summary spawn

@@ -1,5 +1,4 @@
-import { createHash, randomUUID } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
+import { hash, randomUUID } from "node:crypto";
 import type { HookScope } from "#agent/hooks";
 import type { ModelRequest } from "#agent/models";
 import {
@@ -12,13 +11,14 @@ import {
   STREAMS,
   sessionToken,
   subjects,
+  type ToolDefinition,
 } from "#core/protocol";
 import { bodyOf, JETSTREAM, jetStreamCode } from "#infra/nats";
-import type { Runtime } from "#runtime/process";
+import { type Runtime, Tick } from "#runtime/process";
 import { Latest, RECORD_FORMAT, toEdits } from "./record.ts";
 
-/** The reply is committed and published first. */
-const DELAY_MS = 100;
+/** Calls are written together, which shares the round trips to NATS and Redis. */
+const WRITE_MS = 200;
 /** Calls that may wait to be stored. More are dropped, so that a slow NATS does not fill the worker's memory. */
 const MOST_WAITING = 512;
 /** The stream keeps a record for this long and a day, so each request can be read whole for a day. */
@@ -27,7 +27,14 @@ const STREAM_LOOK_MS = 10_000;
 
 type Scope = Pick<HookScope, "turnId" | "parentTurnId" | "iteration" | "route">;
 
-const hashOf = (text: string): string => createHash("sha256").update(text).digest("base64url").slice(0, 12);
+const hashOf = (text: string): string => hash("sha256", text, "base64url").slice(0, 12);
+
+const toolHashes = new WeakMap<ToolDefinition, string>();
+
+function toolHash(tool: ToolDefinition): string {
+  if (!toolHashes.has(tool)) toolHashes.set(tool, hashOf(JSON.stringify(tool.function)));
+  return toolHashes.get(tool) as string;
+}
 
 /** Fields are picked by name, so that nothing which the model is not shown is kept. */
 function keptMessage({ role, content, reasoning_content, tool_calls, tool_call_id, media }: ChatMessage): KeptMessage {
@@ -45,6 +52,7 @@ function keptMessage({ role, content, reasoning_content, tool_calls, tool_call_i
 export class RequestKeeper {
   /** Each actor's last write. The next waits for it, so as to be compared with it. */
   readonly #writes = new Map<string, Promise<void>>();
+  readonly #tick = new Tick(WRITE_MS);
   #waiting = 0;
   #oldest = { seq: 0, seenMs: 0 };
 
@@ -74,6 +82,7 @@ export class RequestKeeper {
   }
 
   async close(): Promise<void> {
+    this.#tick.flush();
     if (this.runtime.bus.connected) await Promise.all(this.#writes.values());
   }
 
@@ -82,7 +91,7 @@ export class RequestKeeper {
     this.#waiting++;
     const session = sessionToken(route.sessionKey);
     const latest = subjects.requests(session, `latest.${parentTurnId ? hashOf(turnId) : "session"}`);
-    const write = Promise.all([this.#writes.get(latest), sleep(DELAY_MS)])
+    const write = Promise.all([this.#writes.get(latest), new Promise<void>((resolve) => this.#tick.next(resolve))])
       .then(() => this.#write(session, latest, request, call))
       .catch((error) => this.runtime.log.debug({ session, cause: errorText(error) }, "a request was not kept"))
       .finally(() => {
@@ -102,8 +111,9 @@ export class RequestKeeper {
     const base = previous && (await this.#lasts(previous.whole)) ? previous : undefined;
 
     const id = randomUUID();
-    const parts = [...request.tools.map((tool) => tool.function), ...request.messages.map(keptMessage)];
-    const hashes = parts.map((part) => hashOf(JSON.stringify(part)));
+    const messages = request.messages.map(keptMessage);
+    const parts = [...request.tools.map((tool) => tool.function), ...messages];
+    const hashes = [...request.tools.map(toolHash), ...messages.map((message) => hashOf(JSON.stringify(message)))];
     const edits = toEdits(parts, hashes, base?.hashes ?? []);
     const body = Buffer.from(
       JSON.stringify({ format: RECORD_FORMAT, call, previous: previous?.id, edits }, (_key, value) =>

@@ -6,18 +6,23 @@ import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
 import { Caps, scopesOf } from "./caps.ts";
 import { DAY_MS, KEYS, PER_USD, utcDay } from "./keys.ts";
-import { publishRecord } from "./publisher.ts";
+import { UsagePublisher } from "./publisher.ts";
 import { countsOf, rowName } from "./totals.ts";
 
-/** Holds each model call to the caps, and books it before its answer is used. */
+/**
+ * Holds each model call to the caps, and books it. The turn does not wait for the booking: that is sent to Redis ahead of
+ * the commit which uses the answer, and the two share one sync.
+ */
 export class Ledger implements Meter {
   readonly #caps: Caps;
   readonly #settle: Script<void>;
+  readonly #publisher: UsagePublisher;
 
   constructor(
     private readonly runtime: Pick<Runtime, "id" | "redis" | "bus" | "nudges" | "log" | "settings" | "fleet">,
   ) {
     this.#caps = new Caps(runtime);
+    this.#publisher = new UsagePublisher(runtime);
     this.#settle = defineScript(runtime.redis, [new URL("lua/settle.lua", import.meta.url)]);
   }
 
@@ -34,7 +39,7 @@ export class Ledger implements Meter {
     const scopes = scopesOf(settings.current.config, context);
     const capped = scopes.filter(({ usd }) => usd > 0);
 
-    const settle = async (usage: Usage, estimated_usd?: number): Promise<void> => {
+    const settle = (usage: Usage, estimated_usd?: number): void => {
       const record: UsageRecord = {
         id,
         time: new Date(started).toISOString(),
@@ -50,16 +55,23 @@ export class Ledger implements Meter {
       const spent = Math.round((usage.cost_usd ?? estimated_usd ?? 0) * PER_USD);
       const keys = [KEYS.unpublished, KEYS.totals(day, channel), KEYS.spent(day), KEYS.channels];
       const totals = [rowName(record), JSON.stringify(countsOf(record)), spent, (USAGE_DAYS * DAY_MS) / 1000];
-      await retryTransient(log, "book a model call", () =>
+      retryTransient(log, "book a model call", () =>
         this.#settle(
           [...keys, ...capped.map(({ name }) => KEYS.held(day, name))],
           [id, JSON.stringify(record), channel, ...totals, ...scopes.map(({ name }) => name)],
         ),
+      ).then(
+        () => this.#publisher.add(record),
+        (err: unknown) => log.error({ err, record }, "a model call could not be booked"),
       );
-      publishRecord(this.runtime, record).catch(() => {}); // Ingress publishes what is left behind.
     };
 
     if (capped.length === 0) return { settle };
     return { settle, outputLimit: await this.#caps.reserve(id, day, capped, await quote(), signal) };
+  }
+
+  async close(): Promise<void> {
+    const { bus, redis } = this.runtime;
+    if (bus.connected && redis.status === "ready") await this.#publisher.flush();
   }
 }

@@ -1,17 +1,31 @@
 import { parseStored, UsageRecord } from "#core/protocol";
-import type { Runtime } from "#runtime/process";
+import { type Runtime, Tick } from "#runtime/process";
 import { KEYS } from "./keys.ts";
 
+const PUBLISH_MS = 250;
 const SWEEP_MS = 2000;
 /** Longer than any process waits to hear that its record was booked. Until then the record makes a repeat harmless. */
 const KEPT_MS = 15 * 60_000;
 
-export async function publishRecord(
-  { bus, redis }: Pick<Runtime, "bus" | "redis">,
-  record: UsageRecord,
-): Promise<void> {
-  await bus.publishUsage(record);
-  await redis.hdel(KEYS.unpublished, record.id);
+/** Publishes the records that this process has booked, several at a time. The sweeper publishes what it leaves behind. */
+export class UsagePublisher {
+  readonly #tick = new Tick(PUBLISH_MS);
+  readonly #records: UsageRecord[] = [];
+
+  constructor(private readonly runtime: Pick<Runtime, "bus" | "redis">) {}
+
+  add(record: UsageRecord): void {
+    this.#records.push(record);
+    this.#tick.next(this.flush);
+  }
+
+  readonly flush = async (): Promise<void> => {
+    const { bus, redis } = this.runtime;
+    const records = this.#records.splice(0);
+    const outcomes = await Promise.allSettled(records.map((record) => bus.publishUsage(record)));
+    const published = records.filter((_, index) => outcomes[index]?.status === "fulfilled").map(({ id }) => id);
+    if (published.length > 0) await redis.hdel(KEYS.unpublished, ...published).catch(() => {});
+  };
 }
 
 /** Publishes the records of processes that died, or lost NATS, after booking them. Returns the function that stops it. */

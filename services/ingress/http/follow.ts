@@ -1,9 +1,11 @@
 import { z } from "zod";
 import { errorText, KrillError, STREAMS, sessionToken, subjects } from "#core/protocol";
 import { isOwnKey } from "#core/routing";
-import { readStored } from "#infra/nats";
+import { followQuiet, sessionDeltas } from "#infra/nats";
+import type { Runtime } from "#runtime/process";
 import { asSpeaker } from "../access.ts";
 import { EVENT_STREAM, EventStream } from "./event-stream.ts";
+import { tokenOf } from "./followers.ts";
 import { headerOf, route } from "./route.ts";
 
 const LAST_EVENT_ID = "Last-Event-ID";
@@ -40,7 +42,7 @@ export const followSession = route({
     if (caller.person && !isOwnKey(asSpeaker(caller.person), key)) await control.find(key, caller);
     const resumed = parseCursor(headerOf(request, LAST_EVENT_ID));
     const positionBefore = followers.position;
-    const newest = await bus.newest();
+    const [newest, bySession] = await Promise.all([bus.newest(), everyWorkerSendsBySession(runtime)]);
     const from = resumed ?? { ...newest, ...(query.history && { events: 0 }) };
     // An id beyond a stream's end is from a NATS that has since lost its data.
     const cursor = {
@@ -61,8 +63,13 @@ export const followSession = route({
       newest: newest.outbound,
       positionBefore,
       signal: stop.signal,
-      // The reply repeats all the text, so a slow reader loses nothing by missing these.
-      delta: (json) => void (stream.congested || stream.send(oneLine(json), { event: "delta" })),
+    });
+    const deltas = bus.nats.subscribe(bySession ? sessionDeltas(token) : subjects.deltas("*"), {
+      callback(error, message) {
+        // The reply repeats all the text, so a slow reader loses nothing by missing these.
+        if (error || stream.congested || !(bySession || tokenOf(message.string()) === token)) return;
+        void stream.send(oneLine(message.string()), { event: "delta" });
+      },
     });
     const relayOutbound = async (): Promise<void> => {
       for await (const { seq, json } of outbound.messages) {
@@ -77,7 +84,7 @@ export const followSession = route({
         from: cursor.events + 1,
         follow: stop.signal,
       };
-      for await (const message of readStored(bus, reading)) {
+      for await (const message of followQuiet(bus, reading)) {
         cursor.events = message.seq;
         cursor.outbound = Math.max(cursor.outbound, outbound.reached() ?? 0);
         if (!message.subject.endsWith(".llm.delta"))
@@ -95,10 +102,16 @@ export const followSession = route({
       void stream.send(JSON.stringify({ code: "unavailable", message }), { event: "failure" });
     } finally {
       abort();
+      deltas.unsubscribe();
       stream.end();
     }
   },
 });
+
+/** An older worker sends its deltas only to their channel. Following does not wait for a Redis that is away. */
+async function everyWorkerSendsBySession({ redis, fleet }: Pick<Runtime, "redis" | "fleet">): Promise<boolean> {
+  return redis.status !== "ready" || fleet.allSupport("feature:session-deltas").catch(() => true);
+}
 
 /** JSON has line breaks only between its values, where a space does as well. */
 function oneLine(json: string): string {

@@ -1,5 +1,4 @@
 import { EventEmitter, on } from "node:events";
-import type { Subscription } from "nats";
 import { parseJson, STREAMS, sessionToken, subjects } from "#core/protocol";
 import { type Bus, bodyOf, isNatsOutage, readStored } from "#infra/nats";
 
@@ -16,26 +15,24 @@ export interface Following {
   newest: number;
   positionBefore: number;
   signal: AbortSignal;
-  delta(json: string): void;
 }
 
-/** One reading of the outbound stream and the deltas, which lasts while anybody follows. */
+/** One reading of the outbound stream, which lasts while anybody follows. */
 interface Reader {
   /** Every message up to here has been handed out. */
   position: number;
   sessions: EventEmitter;
   followers: number;
   stop: AbortController;
-  deltas: Subscription;
 }
 
-function tokenOf(json: string): string {
+export function tokenOf(json: string): string {
   const { session_key } = Object(parseJson(json));
   return typeof session_key === "string" ? sessionToken(session_key) : "";
 }
 
 /**
- * Hands each outbound message and delta to the followers of its session. Their subjects name only the channel, so each
+ * Hands each outbound message to the followers of its session. Their subjects name only the channel, so each
  * is read and parsed once here, however many follow.
  */
 export class Followers {
@@ -57,7 +54,7 @@ export class Followers {
   }
 
   async *#follow(
-    { token, after, newest, positionBefore, signal, delta }: Following,
+    { token, after, newest, positionBefore, signal }: Following,
     waiting: (reader?: Reader) => void,
   ): AsyncGenerator<Stored, void> {
     // A stream that has gone back was made again, by a NATS that lost its data.
@@ -75,7 +72,7 @@ export class Followers {
     const end = (): void => ended.abort();
     const fail = (error: unknown): void => ended.abort(error);
     reader.followers++;
-    reader.sessions.on(token, hand).on(`delta ${token}`, delta).on("failed", fail).on("closed", end);
+    reader.sessions.on(token, hand).on("failed", fail).on("closed", end);
     signal.addEventListener("abort", end);
     try {
       if (signal.aborted) return;
@@ -93,7 +90,7 @@ export class Followers {
     } finally {
       waiting();
       signal.removeEventListener("abort", end);
-      reader.sessions.off(token, hand).off(`delta ${token}`, delta).off("failed", fail).off("closed", end);
+      reader.sessions.off(token, hand).off("failed", fail).off("closed", end);
       if (--reader.followers === 0) this.#close(reader);
     }
   }
@@ -121,12 +118,7 @@ export class Followers {
 
   #open(position: number): Reader {
     const sessions = new EventEmitter().setMaxListeners(0);
-    const deltas = this.bus.nats.subscribe(subjects.deltas("*"), {
-      callback(error, message) {
-        if (!error) sessions.emit(`delta ${tokenOf(message.string())}`, message.string());
-      },
-    });
-    const reader: Reader = { position, sessions, deltas, followers: 0, stop: new AbortController() };
+    const reader: Reader = { position, sessions, followers: 0, stop: new AbortController() };
     const read = async (): Promise<void> => {
       const reading = {
         stream: STREAMS.outbound,
@@ -150,7 +142,6 @@ export class Followers {
   #close(reader: Reader): void {
     if (this.#reader === reader) this.#reader = undefined;
     reader.stop.abort();
-    reader.deltas.unsubscribe();
     reader.sessions.emit("closed");
   }
 }

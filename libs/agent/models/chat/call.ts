@@ -1,3 +1,4 @@
+import { StringDecoder } from "node:string_decoder";
 import OpenAI from "openai";
 import { z } from "zod";
 import type { ModelEndpoint } from "#core/config";
@@ -19,16 +20,16 @@ const TokenCount = z.object({ input_tokens: z.number(), output_tokens: z.number(
 const Transcript = z.object({ text: z.string().trim(), usage: TokenCount.optional().catch(undefined) });
 
 export const call: CallProtocol = (attempt) =>
-  exchange(attempt, async ({ fetch, progress }) => {
+  exchange(attempt, async ({ fetch, read, progress }) => {
     const body = buildRequest(attempt);
     // The client's own reader holds a reply to OpenAI's form, which few other servers keep to.
     const response = await client(attempt.endpoint, fetch).post("/chat/completions", { body }).asResponse();
     const reader = new CompletionReader(attempt.request.tools, attempt.onText, progress);
-    const decoder = new TextDecoder();
-    for await (const bytes of response.body?.values({ preventCancel: true }) ?? []) {
-      reader.push(decoder.decode(bytes, { stream: true }));
-      if (reader.done) break;
-    }
+    const decoder = new StringDecoder();
+    await read(response, (bytes) => {
+      reader.push(decoder.write(bytes));
+      return reader.done;
+    });
     return reader.finish();
   });
 
@@ -36,13 +37,13 @@ export function transcribe(
   attempt: Pick<Attempt, "endpoint" | "signal">,
   audio: AudioFile,
 ): Promise<{ text: string; usage?: Usage }> {
-  return exchange(attempt, async ({ fetch }) => {
+  return exchange(attempt, async ({ fetch, watch }) => {
     const { endpoint } = attempt;
     const file = new File([audio.bytes], audio.filename, { type: audio.contentType });
     const response = await client(endpoint, fetch)
       .audio.transcriptions.create({ file, model: endpoint.model })
       .asResponse();
-    const text = await response.text();
+    const text = await watch(response).text();
     const json = parseJson(text);
     if (typeof json !== "object") return { text: text.trim() };
     const transcript = Transcript.safeParse(json);

@@ -30,9 +30,10 @@ export class CompletionReader {
   push(text: string): void {
     const mayBeStream = this.#unread.length < 1024;
     this.#unread += text;
+    const begun = this.#streamed;
     this.#streamed ||= mayBeStream && EVENT_STREAM.test(this.#unread);
     if (!this.#streamed) return;
-    this.#events.feed(this.#unread);
+    this.#events.feed(begun ? this.#unread : this.#unread.trimStart());
     this.#unread = "";
   }
 

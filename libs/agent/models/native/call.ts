@@ -28,13 +28,13 @@ export function callNative(attempt: Attempt, setup: NativeSetup): Promise<Comple
       strict: setup.strictTools,
     }),
   );
-  return exchange(attempt, async ({ fetch, progress }) => {
+  return exchange(attempt, async ({ fetch, watch, progress }) => {
     const { extraBody = {} } = setup;
     const streams = !attempt.lessons.refusedFields.includes("stream");
     const checkedFetch: typeof fetch = async (url, init) => {
       const hasExtra = Object.keys(extraBody).length > 0;
       const body = hasExtra ? JSON.stringify(merge(JSON.parse(String(init?.body)), extraBody)) : init?.body;
-      const response = await fetch(url, { ...init, body });
+      const response = watch(await fetch(url, { ...init, body }));
       if (streams && /json|html/.test(response.headers.get("content-type") ?? ""))
         throw notAStream(await response.text());
       return response;

@@ -1,0 +1,18 @@
+/** Runs small tasks together, at most once a period, so that what they send shares a system call and a sync of Redis. */
+export class Tick {
+  readonly #tasks = new Set<() => void>();
+
+  constructor(private readonly periodMs: number) {}
+
+  /** A task that is already due runs only once. */
+  next(task: () => void): void {
+    if (this.#tasks.size === 0) setTimeout(() => this.flush(), this.periodMs).unref();
+    this.#tasks.add(task);
+  }
+
+  flush(): void {
+    const due = [...this.#tasks];
+    this.#tasks.clear();
+    for (const task of due) task();
+  }
+}
