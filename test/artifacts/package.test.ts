@@ -47,6 +47,16 @@ describe("the package", () => {
     expect(packed.filter((path) => !allowed.test(path) || /\.test\.|fixtures/.test(path))).toEqual([]);
   });
 
+  it("imports only packages that remain when those for development are pruned", () => {
+    const { packages } = JSON.parse(readFileSync(join(root, "package-lock.json"), "utf8"));
+    const code = packed.filter((path) => path.endsWith(".js")).map((path) => readFileSync(join(root, path), "utf8"));
+    const imports = code.join("\n").matchAll(/(?:^import .* from |\bimport\()"((?:@[\w-]+\/)?[\w-]+)["/]/gm);
+    const names = [...new Set([...imports].map(([, name]) => name))];
+
+    expect(names).toContain("openai");
+    expect(names.filter((name) => packages[`node_modules/${name}`]?.dev)).toEqual([]);
+  });
+
   it("gives a strict TypeScript program the client's types", async () => {
     cpSync(join(root, "examples/integrations/ask.ts"), join(app, "ask.ts"));
     const misuse =
