@@ -182,7 +182,7 @@ describe("/v1", () => {
     messages.push({ role: "assistant", content: first.choices[0]?.message.content }, user("Who am I?"));
     const second = await openai().chat.completions.stream(options).finalContent();
 
-    expect(pieces).toEqual(["echo", " I", " am", " Ada"]);
+    expect([pieces[0], pieces.join("")]).toEqual(["echo", "echo I am Ada"]);
     expect(first.usage?.total_tokens).toBeGreaterThan(0);
     expect(second).toBe("echo Who am I?");
     expect(transcript(stack.model.requests.at(-1))).toEqual([

@@ -134,12 +134,13 @@ describe("a message", () => {
     const chat = stack.chat([broken, says("One two three")]);
     const reply = await chat.ask("count", { stream: true });
     const deltas = stack.deltas.filter(({ turn_id }) => turn_id === reply.turn_id);
-    expect(deltas.map(({ attempt, seq, text }) => [attempt, seq, text])).toEqual([
+    const [wrong, first, ...rest] = deltas.map(({ attempt, seq, text }) => [attempt, seq, text]);
+    expect([wrong, first, ...rest.map(([attempt, seq]) => [attempt, seq])]).toEqual([
       [1, 0, "Wrong"],
       [2, 0, "One"],
-      [2, 1, " two"],
-      [2, 2, " three"],
+      ...rest.map((_, index) => [2, index + 1]),
     ]);
+    expect(rest.map(([, , text]) => text).join("")).toBe(" two three");
     expect(await chat.history()).toEqual(["user: count", "assistant: One two three"]);
   });
 

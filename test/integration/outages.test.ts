@@ -62,7 +62,7 @@ describe.skipIf(process.env.KRILL_TEST_REDIS === "cluster").concurrent("dead or 
     const { stack } = await open(onTestFinished, { services: NO_WORKERS, config });
     const preload = new URL("../chaos/wrong-clock.mjs?minutes=-60", import.meta.url);
     await stack.start("turn-worker", { env: { NODE_OPTIONS: `--import=${preload}` } });
-    const chat = stack.chat([callsTools(["list_dir"])]);
+    const chat = stack.chat([callsTools(["list_dir", { path: "." }])]);
     const sent = Date.now();
     chat.send("go");
 

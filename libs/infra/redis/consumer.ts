@@ -63,6 +63,10 @@ export class Consumer<Data> {
     return this.#options.slots - this.#slots.free;
   }
 
+  get queues(): number {
+    return this.#workers.size;
+  }
+
   /** Starts on a queue, unless it is served already. */
   async serve(queue: string): Promise<void> {
     if (this.#workers.has(queue) || this.#closing) return;

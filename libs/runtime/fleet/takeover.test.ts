@@ -6,12 +6,12 @@ import { Takeover } from "./takeover.ts";
 const stack = sharedStack({ services: { ingress: 0, "turn-worker": 0, "tool-executor": 0, subturn: 0 } });
 
 /** Judges one process, whose beat has stopped. */
-async function judge(nudges) {
+async function judge(nudges, consumer = { queues: 1 }, lockMs = 1000) {
   const verdicts: string[] = [];
-  const takeover = new Takeover({ id: "judge", redis: stack.redis, nudges, lockMs: 1000 });
+  const takeover = new Takeover({ id: "judge", redis: stack.redis, nudges, lockMs });
   onTestFinished(() => takeover.leave());
   await stack.redis.zadd("krill:{fleet}:beats", Date.now() - 10_000, "cut-off");
-  takeover.watch({ reclaim: async (given) => void verdicts.push(given["cut-off"]) });
+  takeover.watch(Object.assign(consumer, { reclaim: async (given) => void verdicts.push(given["cut-off"]) }));
   return verdicts;
 }
 
@@ -44,4 +44,14 @@ it("does not take a process for dead that has yet to find a restarted NATS", asy
   const verdicts = await judge(nudges);
 
   await expect.poll(() => verdicts[0]).toBe("alive");
+});
+
+it("repeats a verdict for a queue that is served only afterwards", async () => {
+  const consumer = { queues: 0 };
+  const verdicts = await judge({ ask: async () => "gone", connection: "first" }, consumer, 600_000);
+  await expect.poll(() => verdicts).toEqual(["gone"]);
+
+  consumer.queues++;
+
+  await expect.poll(() => verdicts).toEqual(["gone", "gone"]);
 });

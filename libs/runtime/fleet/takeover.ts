@@ -11,6 +11,8 @@ const CUT_OFF_MS = 120_000;
 const RECONNECT_MS = 2000;
 
 interface Reclaimer {
+  /** How many queues it serves. */
+  queues: number;
   reclaim(answers: Answers, now: boolean): Promise<void>;
 }
 
@@ -39,6 +41,7 @@ export class Takeover {
   #judgeFrom = 0;
   #connection?: string;
   #checkedAt = 0;
+  #queues = 0;
 
   constructor(private readonly deps: Dependencies) {
     this.#beat = defineScript(deps.redis, [new URL("lua/beat.lua", import.meta.url)]);
@@ -95,6 +98,10 @@ export class Takeover {
   async #judge(silent: string[]): Promise<void> {
     const { lockMs } = this.deps;
     for (const id of this.#unansweredSince.keys()) if (!silent.includes(id)) this.#unansweredSince.delete(id);
+    // A queue that was not yet served at a verdict may hold the dead process's jobs too.
+    const queues = this.#consumers.reduce((sum, consumer) => sum + consumer.queues, 0);
+    if (queues !== this.#queues) this.#answers = {};
+    this.#queues = queues;
     const due = performance.now() - this.#checkedAt >= lockMs / 4 - BEAT_MS / 2;
     const wasGone = (id: string): boolean => this.#answers[id] === "gone";
     if (!due && silent.every(wasGone)) return;
