@@ -29,7 +29,7 @@ const PARTS = {
 
 /** Each option's default, least value and meaning. */
 const NUMBERS = {
-  sessions: [16, 1, "People who chat at once. Each offers 0.4 turns a second."],
+  sessions: [24, 1, "People who chat at once. Each offers 0.4 turns a second."],
   rounds: [3, 1, "Measured rounds of each system"],
   seconds: [12, 1, "Length of a round"],
   "warm-up": [15, 0, "Seconds of load without pauses that each system gets first"],
@@ -37,6 +37,15 @@ const NUMBERS = {
   "heap-mb": [352, 0, "For in-flight: the cap on each service's heap, or 0 for none"],
   followers: [1000, 1, "For followers: how many"],
 } as const;
+
+/** Where a part's defaults differ. With more sessions, Restate would fill a slow machine's two cores. */
+const DEFAULTS: Record<string, Partial<Record<keyof typeof NUMBERS, number>>> = {
+  compare: { sessions: 12 },
+  followers: { seconds: 8 },
+  storage: { seconds: 8, "warm-up": 10 },
+  idle: { seconds: 20 },
+  schedules: { seconds: 20 },
+};
 
 const USAGE = `npm run bench -- [PART ...] [OPTION ...]
 
@@ -46,7 +55,17 @@ ${Object.entries(NUMBERS)
   .map(([name, [usual, , meaning]]) => `  ${`--${name} ${usual}`.padEnd(18)}${meaning}`)
   .join("\n")}
   --peers LIST      For compare: some of ${Object.keys(PEERS)}, or none
-  --chart FILE      For compare: draws the results as SVG`;
+  --chart FILE      For compare: draws the results as SVG
+
+Other defaults:
+${Object.entries(DEFAULTS)
+  .map(
+    ([part, numbers]) =>
+      `  ${part.padEnd(18)}${Object.entries(numbers)
+        .map(([name, value]) => `--${name} ${value}`)
+        .join(" ")}`,
+  )
+  .join("\n")}`;
 
 function refuse(problem: string): never {
   console.error(`${problem}\n\n${USAGE}`);
@@ -70,23 +89,23 @@ if (process.platform !== "linux") refuse("This is not Linux.");
 for (const part of parts) if (!Object.hasOwn(PARTS, part)) refuse(`There is no part "${part}".`);
 for (const peer of peers) if (!Object.hasOwn(PEERS, peer)) refuse(`There is no peer "${peer}".`);
 
-function number(name: keyof typeof NUMBERS) {
+function number(part: string, name: keyof typeof NUMBERS) {
   const [usual, least] = NUMBERS[name];
-  const value = Number(values[name] ?? usual);
+  const value = Number(values[name] ?? DEFAULTS[part]?.[name] ?? usual);
   return Number.isInteger(value) && value >= least ? value : refuse(`--${name} takes a whole number from ${least}.`);
 }
 
-const options = {
-  sessions: number("sessions"),
-  rounds: number("rounds"),
-  seconds: number("seconds"),
-  warmUp: number("warm-up"),
-  turns: number("turns"),
-  heapMb: number("heap-mb"),
-  followers: number("followers"),
+const options = parts.map((part) => ({
+  sessions: number(part, "sessions"),
+  rounds: number(part, "rounds"),
+  seconds: number(part, "seconds"),
+  warmUp: number(part, "warm-up"),
+  turns: number(part, "turns"),
+  heapMb: number(part, "heap-mb"),
+  followers: number(part, "followers"),
   peers,
   chart: values.chart,
-};
+}));
 
 // Fetch what is needed, then run again where there is only loopback: Restate's server would look for updates.
 if (!process.env.BENCH_ISOLATED) {
@@ -120,5 +139,5 @@ console.log(
   `${cpus().length} × ${cpus()[0].model}, Node ${process.versions.node}, interfaces: ${Object.keys(networkInterfaces())}`,
 );
 const model = await startModel();
-for (const part of parts) await PARTS[part](model, options);
+for (const [index, part] of parts.entries()) await PARTS[part](model, options[index]);
 model.close();
