@@ -73,7 +73,7 @@ Console and HTTP  http://127.0.0.1:8080 with the token ${shown("KRILL_API_TOKEN"
 Channel "web"     KRILL_NATS_URL=nats://${webLogin}127.0.0.1:4222${isOpen ? " (open until you set NATS_WEB_PASSWORD)" : ""}
 Operator          KRILL_NATS_URL=nats://operator:${shown("NATS_OPERATOR_PASSWORD", operator)}@127.0.0.1:4222
 Say hello         docker compose exec ingress krill send hello
-Add a channel     docker compose exec nats sh /etc/nats/nats.sh add slack
+Add a channel     docker compose exec nats sh /etc/nats/nats.sh add shop
 See this again    docker compose logs setup
 `);
   if (isDemo) console.log(`A rule-based demo model answers. ${MODEL_VARIABLES_HINT} Compose reads them from .env.\n`);
