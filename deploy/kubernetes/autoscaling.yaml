@@ -1,5 +1,5 @@
 # Each pod has 64 slots, and the aim is 48 jobs a pod. Counting only waiting jobs would shrink a fleet that just keeps up.
-# With more shards, list each turns-<n>. docs/operations.md has the rule that serves this metric to Kubernetes.
+# With more shards, list each turns-<n>. docs/deployment.md has the rule that serves this metric to Kubernetes.
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata:

@@ -1,4 +1,4 @@
-# docs/operations.md says how to apply these manifests, and how far they are tested.
+# docs/deployment.md says how to apply these manifests, and how far they are tested.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: krill
