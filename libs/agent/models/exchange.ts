@@ -4,6 +4,7 @@ import { setFlagsFromString } from "node:v8";
 import { errorCode, errorText, parseJson, timerMs } from "#core/protocol";
 import { dispatcherFor, proxyFor } from "#infra/proxy";
 import { AttemptError, failureOf, retryAfterMs } from "./failure.ts";
+import { joinPieces } from "./join-pieces.ts";
 import type { Attempt } from "./types.ts";
 
 // `fetch` parses HTTP in WebAssembly. Optimising that takes V8 30 MB, a quarter of a worker, for no gain that shows.
@@ -13,8 +14,6 @@ const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const MAX_REDIRECTS = 5;
 /** How long keep-alives alone can hold a call open. */
 const KEEP_ALIVE_SEC = 600;
-/** Node's own dispatcher gives up after this long a silence. */
-const NODE_TIMEOUT_SEC = 300;
 
 export interface Exchange {
   /** For the client library. Its responses must be read through `read` or `watch`. */
@@ -125,8 +124,12 @@ async function send(address: URL, init: RequestInit, endpoint: Attempt["endpoint
   for (let url = address, redirects = 0; ; redirects++) {
     url.username = url.password = "";
     const proxy = proxyOf(url, endpoint.proxy);
-    const dispatcher = proxy || endpoint.requestTimeoutSec > NODE_TIMEOUT_SEC ? await dispatcherFor(proxy) : undefined;
-    const response = await post(url, { ...init, headers, dispatcher, redirect: "manual" } as RequestInit, proxy);
+    const dispatcher = (await dispatcherFor(proxy)).compose(joinPieces);
+    const response = await post(
+      url,
+      { ...init, headers, dispatcher, redirect: "manual" } as unknown as RequestInit,
+      proxy,
+    );
     if (response.ok) return response;
 
     const text = await response.text();

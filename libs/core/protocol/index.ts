@@ -17,5 +17,6 @@ export * from "./stored.ts";
 export * from "./subjects.ts";
 export * from "./subturn.ts";
 export * from "./text.ts";
+export * from "./tick.ts";
 export * from "./timers.ts";
 export * from "./usage.ts";

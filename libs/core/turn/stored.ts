@@ -1,6 +1,6 @@
 // What Redis holds of an actor, and which of it this build can read. docs/architecture.md has the rule for upgrades.
 import { z } from "zod";
-import { ChatMessage, errorText, parseStored } from "#core/protocol";
+import { ChatMessage, errorText, parseStored, RecentMap } from "#core/protocol";
 import { Effect } from "./effects.ts";
 import { CommandItem, MailboxItem, MessageItem, Signal } from "./mailbox-items.ts";
 import { SessionState } from "./state.ts";
@@ -18,8 +18,17 @@ export function parseState(stateJson: string | undefined): SessionState {
   return { key: "", summary: "", generation: 0, preferences: {}, children: [] };
 }
 
+/** Each turn reads its whole history, and so does the archive after it. Messages are never edited in place. */
+const parsedLines = new RecentMap<string, ChatMessage>(4096);
+const LONGEST_KEPT_LINE = 2048;
+
 export function parseHistory(lines: string[]): ChatMessage[] {
-  return lines.map((line) => parseStored(ChatMessage, line, "a session's history"));
+  return lines.map((line) => {
+    const known = parsedLines.get(line);
+    const message = known ?? Object.freeze(parseStored(ChatMessage, line, "a session's history"));
+    if (!known && line.length <= LONGEST_KEPT_LINE) parsedLines.set(line, message);
+    return message;
+  });
 }
 
 export function parseOutbox(outbox: string): Effect[] {

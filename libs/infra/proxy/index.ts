@@ -42,8 +42,10 @@ function isExempt({ hostname, port, protocol }: URL, list: string): boolean {
 
 const dispatchers = new Map<string | undefined, Dispatcher>();
 
-/** Without time limits of its own. undici is loaded only when Node's own dispatcher will not do. */
+/** Without time limits of its own. */
 export async function dispatcherFor(proxy: URL | undefined): Promise<Dispatcher> {
+  const known = dispatchers.get(proxy?.href);
+  if (known) return known;
   const { Agent, ProxyAgent } = await import("undici");
   const context = { headersTimeout: 0, bodyTimeout: 0 };
   // A plain http:// request is forwarded, since proxies commonly allow a tunnel only to port 443.

@@ -9,6 +9,8 @@ import type { Services } from "./turn-services.ts";
 
 /** A session is written once no turn has ended for this long, so a run of quick turns reaches the files in one write. */
 const WRITE_BEHIND_MS = 1000;
+/** Writes that fall due within this time start together, so that they share the disk's flushes and Redis's. */
+const TOGETHER_MS = 250;
 /** A session that never pauses is written this often. */
 const LONGEST_BEHIND_MS = 10_000;
 
@@ -83,7 +85,9 @@ export class Archiver {
     while (!draining.aborted) {
       const ms = Math.min((this.#editedAt.get(actor) ?? 0) + WRITE_BEHIND_MS, latest) - performance.now();
       if (ms < 1) return;
-      await sleep(Math.ceil(ms), undefined, { signal: draining }).catch(() => {});
+      await sleep(Math.ceil(ms + TOGETHER_MS - ((performance.now() + ms) % TOGETHER_MS)), undefined, {
+        signal: draining,
+      }).catch(() => {});
     }
   }
 

@@ -1,11 +1,10 @@
 import type { CallOptions } from "#agent/models";
-import type { EventKind } from "#core/protocol";
+import { type EventKind, Tick } from "#core/protocol";
 import { emit, NS_PER_MS } from "#core/turn";
-import { Tick } from "#runtime/process";
 import type { ActivationWith } from "./activation.ts";
 
-/** After the first piece of a text, those that follow are joined. Twenty a second still look like typing. */
-const deltas = new Tick(50);
+/** After the first piece of a text, those that are read together go out as one delta. */
+const deltas = new Tick(1);
 /** Events are stored, and say only how much has been written. */
 const deltaEvents = new Tick(1000);
 

@@ -5,6 +5,5 @@ export * from "./http.ts";
 export * from "./reloadable.ts";
 export * from "./run.ts";
 export type { Runtime } from "./runtime.ts";
-export { Tick } from "./tick.ts";
 export * from "./token-settings.ts";
 export * from "./wakeup.ts";

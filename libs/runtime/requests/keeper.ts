@@ -11,10 +11,11 @@ import {
   STREAMS,
   sessionToken,
   subjects,
+  Tick,
   type ToolDefinition,
 } from "#core/protocol";
 import { bodyOf, JETSTREAM, jetStreamCode } from "#infra/nats";
-import { type Runtime, Tick } from "#runtime/process";
+import type { Runtime } from "#runtime/process";
 import { Latest, RECORD_FORMAT, toEdits } from "./record.ts";
 
 /** Calls are written together, which shares the round trips to NATS and Redis. */

@@ -1,5 +1,5 @@
-import { parseStored, UsageRecord } from "#core/protocol";
-import { type Runtime, Tick } from "#runtime/process";
+import { parseStored, Tick, UsageRecord } from "#core/protocol";
+import type { Runtime } from "#runtime/process";
 import { KEYS } from "./keys.ts";
 
 const PUBLISH_MS = 250;

@@ -1,7 +1,17 @@
 // A path can be swapped for a link between its check and its use. So each function here takes a path that was
 // checked with its links resolved, opens it, and then asks the kernel whether that is what was opened.
 import { randomBytes } from "node:crypto";
-import { constants, existsSync, fstatSync, lstatSync, readlinkSync, realpathSync, type Stats } from "node:fs";
+import {
+  closeSync,
+  constants,
+  existsSync,
+  fstatSync,
+  lstatSync,
+  openSync,
+  readlinkSync,
+  realpathSync,
+  type Stats,
+} from "node:fs";
 import { type FileHandle, lstat, mkdir, open, rename, rm } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { errorCode, KrillError } from "#core/protocol";
@@ -25,7 +35,7 @@ const HAS_PROC = existsSync("/proc/self/fd");
 export async function withFile<T>(real: string, use: (file: FileHandle, stats: Stats) => Promise<T>): Promise<T> {
   const file = await open(real, O_RDONLY | CAUTIOUS);
   try {
-    confirm(file, real);
+    confirm(file.fd, real);
     return await use(file, requireRegular(fstatSync(file.fd)));
   } finally {
     await file.close();
@@ -34,12 +44,13 @@ export async function withFile<T>(real: string, use: (file: FileHandle, stats: S
 
 /** `use` gets a path that keeps leading to this very folder, whatever happens to its name meanwhile. */
 export async function withFolder<T>(real: string, use: (pinned: string) => Promise<T>): Promise<T> {
-  const folder = await open(real, O_RDONLY | O_DIRECTORY | CAUTIOUS);
+  // Resolving the path has just read this folder, so it is quicker to open than a trip to the thread pool.
+  const fd = openSync(real, O_RDONLY | O_DIRECTORY | CAUTIOUS);
   try {
-    confirm(folder, real);
-    return await use(HAS_PROC ? `/proc/self/fd/${folder.fd}` : real);
+    confirm(fd, real);
+    return await use(HAS_PROC ? `/proc/self/fd/${fd}` : real);
   } finally {
-    await folder.close();
+    closeSync(fd);
   }
 }
 
@@ -90,7 +101,7 @@ async function write(path: string, flag: number, content: string | Buffer, mode?
   }
 }
 
-function confirm({ fd }: FileHandle, real: string): void {
+function confirm(fd: number, real: string): void {
   if (HAS_PROC ? isAt(readlinkSync(`/proc/self/fd/${fd}`), real) : isSameFile(fd, real)) return;
   throw new KrillError("access_denied", "access denied: the path changed while it was being opened");
 }

@@ -1,4 +1,4 @@
-/** Runs small tasks together, at most once a period, so that what they send shares a system call and a sync of Redis. */
+/** Runs small tasks together, at most once a period, so that they share system calls and flushes. */
 export class Tick {
   readonly #tasks = new Set<() => void>();
 
