@@ -26,13 +26,19 @@ const MAX_ADJUSTMENTS = 10;
 /** OpenAI's limit. */
 const MAX_CACHE_KEY = 64;
 
+/** `import` resolves its path anew each time, even for a module that is loaded. */
+function once<T>(load: () => T): () => T {
+  let loaded: T | undefined;
+  return () => (loaded ??= load());
+}
+
 /** Each is loaded on first use, so a deployment pays only for the libraries of the protocols that it speaks. */
 const PROTOCOLS = {
-  "chat-completions": () => import("./chat/call.ts"),
-  "openai-responses": () => import("./native/responses.ts"),
-  "anthropic-messages": () => import("./native/anthropic.ts"),
-  gemini: () => import("./native/gemini.ts"),
-  bedrock: () => import("./native/bedrock.ts"),
+  "chat-completions": once(() => import("./chat/call.ts")),
+  "openai-responses": once(() => import("./native/responses.ts")),
+  "anthropic-messages": once(() => import("./native/anthropic.ts")),
+  gemini: once(() => import("./native/gemini.ts")),
+  bedrock: once(() => import("./native/bedrock.ts")),
 };
 
 type Options = Pick<CallOptions, "signal" | "workspace" | "scope" | "payer"> & { nextListener(): OnText | undefined };

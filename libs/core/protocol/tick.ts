@@ -2,11 +2,13 @@
 export class Tick {
   readonly #tasks = new Set<() => void>();
 
+  /** A period of 0 is one turn of the event loop. */
   constructor(private readonly periodMs: number) {}
 
   /** A task that is already due runs only once. */
   next(task: () => void): void {
-    if (this.#tasks.size === 0) setTimeout(() => this.flush(), this.periodMs).unref();
+    if (this.#tasks.size === 0 && this.periodMs === 0) setImmediate(() => this.flush());
+    else if (this.#tasks.size === 0) setTimeout(() => this.flush(), this.periodMs).unref();
     this.#tasks.add(task);
   }
 

@@ -71,9 +71,10 @@ export function thoseThatFit(
   );
   const messages = items.map(({ content, media }) => ({ role: "user" as const, content, media }));
   const fitting = items.filter((_, index) => builder.hasRoomFor(messages.slice(0, index + 1)));
+  if (fitting.length > 0) return fitting;
   const { code, message } = messageTooLong();
-  if (fitting.length === 0) refuse(session, [first], code, message);
-  return fitting;
+  refuse(session, [first], code, message);
+  return [];
 }
 
 export async function openTurnFor(

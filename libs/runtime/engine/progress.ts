@@ -4,7 +4,7 @@ import { emit, NS_PER_MS } from "#core/turn";
 import type { ActivationWith } from "./activation.ts";
 
 /** After the first piece of a text, those that are read together go out as one delta. */
-const deltas = new Tick(1);
+const deltas = new Tick(0);
 /** Events are stored, and say only how much has been written. */
 const deltaEvents = new Tick(1000);
 
