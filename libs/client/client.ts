@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { connect as connectToNats, type NatsConnection } from "nats";
+import { connect as connectToNats, ErrorCode, type NatsConnection } from "nats";
 import type { z } from "zod";
 import {
   CHANNEL_PATTERN,
@@ -92,7 +92,10 @@ export async function connect({ channel, url, operator = false }: ConnectOptions
   try {
     return new Client(await connectToNats({ ...options, inboxPrefix: `_INBOX.${channel}` }), channel, operator);
   } catch (error) {
-    const remedy = "Start Krill with `krill up`, or set KRILL_NATS_URL.";
+    const remedy =
+      errorCode(error) === ErrorCode.AuthorizationViolation
+        ? "Put the channel's user and password in the URL or KRILL_NATS_URL, as nats://user:password@host:4222."
+        : "Start Krill, and set KRILL_NATS_URL to the NATS address that it prints.";
     throw new KrillError("nats_unavailable", `Cannot reach NATS at ${options.servers}: ${errorText(error)}. ${remedy}`);
   }
 }

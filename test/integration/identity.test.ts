@@ -49,3 +49,13 @@ it("an empty home is refused until the operator adopts it", async () => {
   expect(stdout).toContain(id());
   expect((await stack.start("subturn", { env })).alive).toBe(true);
 });
+
+it("a process with no audience is refused beside a public one, and the doctor reports one that differs", async () => {
+  const member = await other.start("subturn", { env: { KRILL_AUDIENCE: "public" } });
+  const untold = other.launch("subturn");
+  const [exit, doctor] = await Promise.all([untold.exited, runKrill(["doctor", "--no-model"], other.env)]);
+  await member.stop();
+
+  expect([exit, untold.logs.at(-1).msg]).toEqual([1, expect.stringContaining("Set KRILL_AUDIENCE")]);
+  expect(doctor.stdout).toMatch(/✗ services +turn-worker on .* lacks the krill.audience "public"/);
+});

@@ -56,7 +56,6 @@ export function explain(error: unknown): never {
   }
   const silent: unknown[] = [ErrorCode.NoResponders, ErrorCode.Timeout, ErrorCode.Disconnect];
   if (!silent.includes(code)) throw error;
-  throw new KrillError("unavailable", "Krill does not answer on this NATS. Check that `krill ingress` is running.", {
-    retryable: true,
-  });
+  const remedy = "Check that `krill ingress` is running, and that the NATS user belongs to this channel.";
+  throw new KrillError("unavailable", `Krill does not answer on this NATS. ${remedy}`, { retryable: true });
 }

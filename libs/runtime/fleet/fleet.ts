@@ -1,6 +1,6 @@
 import { hostname } from "node:os";
 import { z } from "zod";
-import { errorText, KrillError, parseStored } from "#core/protocol";
+import { errorText, every, KrillError, parseStored } from "#core/protocol";
 import type { Nudges } from "#infra/nats";
 import { type RedisClient, RedisClock, redisTime, writeEvenIfFull } from "#infra/redis";
 import { CAPABILITIES, type Capability, FIRST_CAPABILITIES } from "./capabilities.ts";
@@ -28,6 +28,8 @@ export const Member = z.object({
   supports: z.array(z.string()).optional(),
   /** Where it keeps sessions, unless that is its home. */
   bucket: z.string().optional(),
+  /** Whether its `krill.audience` is "public". */
+  public: z.boolean().optional(),
 });
 export type Member = z.infer<typeof Member>;
 
@@ -50,6 +52,7 @@ export class Fleet {
   active: () => number = () => 0;
   /** Set before joining. */
   bucket?: string;
+  isPublic: () => boolean = () => false;
   faults: () => string[] = () => [];
   /** Why the latest heartbeat could not be written, if it could not. */
   heartbeatFault?: string;
@@ -57,7 +60,7 @@ export class Fleet {
   readonly #redis: RedisClient;
   readonly #reloads: Reloads;
   readonly #self: Omit<Member, "seenAt" | "active">;
-  #heartbeat?: NodeJS.Timeout;
+  #stopHeartbeat?: () => void;
 
   constructor(redis: RedisClient, nudges: Nudges, id: string, service: string) {
     this.clock = new RedisClock(redis);
@@ -75,7 +78,7 @@ export class Fleet {
     };
     await this.members().catch(() => {});
     await beat(); // Before this process takes work, so that the others already hold back what it cannot read.
-    this.#heartbeat = setInterval(beat, HEARTBEAT_MS);
+    this.#stopHeartbeat = every(HEARTBEAT_MS, beat);
   }
 
   async #announce(): Promise<void> {
@@ -85,6 +88,7 @@ export class Fleet {
       skewMs: this.clock.skewMs,
       active: this.active(),
       bucket: this.bucket,
+      public: this.isPublic(),
       faults: this.faults(),
     };
     this.heartbeatFault = await writeEvenIfFull(this.#redis, "HSET", MEMBERS, member.id, JSON.stringify(member)).then(
@@ -133,7 +137,7 @@ export class Fleet {
   }
 
   async leave(): Promise<void> {
-    clearInterval(this.#heartbeat);
+    this.#stopHeartbeat?.();
     if (this.#redis.status === "ready") await this.#redis.hdel(MEMBERS, this.#self.id).catch(() => {});
   }
 }

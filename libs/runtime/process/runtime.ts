@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { z } from "zod";
+import { isPublic } from "#core/config";
 import { KrillError } from "#core/protocol";
 import { Bus, connectNats, EVERYONE, Nudges, natsUrl } from "#infra/nats";
 import { Consumer, type ConsumerOptions, connectRedis, Queues, type RedisClient, redisUrl } from "#infra/redis";
@@ -11,7 +12,7 @@ import { retryTransient } from "#runtime/retry";
 import { checkBrokers, keepIdentity } from "./broker-checks.ts";
 import type { HttpPort } from "./http.ts";
 import type { LiveSettings } from "./live-settings.ts";
-import { checkSafeguards } from "./safeguards.ts";
+import { checkAudience, checkSafeguards } from "./safeguards.ts";
 import { checkStorage } from "./storage.ts";
 
 export interface ProcessContext {
@@ -68,8 +69,10 @@ export async function openRuntime(context: ProcessContext): Promise<Runtime> {
     throw new KrillError("nats_unusable", "The NATS user may not subscribe to krill.internal.>. See docs/access.md.");
   }
   await checkSafeguards(settings.current.config, fleet, log);
+  await checkAudience(settings.current.config, fleet, log);
   settings.onReload(({ config }) => checkSafeguards(config, fleet, log));
   fleet.bucket = bucketOf(settings.current)?.url;
+  fleet.isPublic = () => isPublic(settings.current.config);
   await fleet.join(() => settings.reload(log));
   const lockMs = Math.round(lock_sec * 1000);
   const takeover = new Takeover({ id, redis, nudges, lockMs });

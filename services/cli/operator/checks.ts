@@ -139,6 +139,9 @@ async function* services({ redis }: CheckContext): Findings {
   yield* members.flatMap(({ service, host, faults = [] }) =>
     faults.map((fault) => failed(`${service} on ${host}: ${fault}`)),
   );
+  for (const { service, host } of members.some((one) => one.public) ? members.filter((one) => !one.public) : []) {
+    yield failed(`${service} on ${host} lacks the krill.audience "public" that others have. Give all the same.`);
+  }
   const count = (name: string): number => members.filter(({ service }) => service === name).length;
   const missing = SERVICES.filter((name) => count(name) === 0);
   if (missing.length === 0) return yield ok(SERVICES.map((name) => `${count(name)} ${name}`).join(", "));
@@ -153,7 +156,7 @@ async function* sandbox(context: CheckContext): Findings {
     warningLogger((line) => warnings.push(line)),
   );
   if (isolation.enabled) yield ok("bubblewrap starts a sandbox.");
-  else if (!tools.exec.enabled) yield skipped("Isolation is off, and so is exec.");
+  else if (!tools.exec.enabled || !context.launcher.runsCommands) yield skipped("Isolation is off, and so is exec.");
   else yield warning("Isolation is off, so exec can do all that this user can. Set isolation.enabled to true.");
   yield* warnings.map(warning);
 }
