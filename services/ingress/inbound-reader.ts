@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { AckPolicy, type ConsumerInfo, nanos } from "nats";
-import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects } from "#core/protocol";
+import { CHANNEL_PATTERN, errorText, KrillError, STREAMS, subjects, untilNext } from "#core/protocol";
 import { JETSTREAM, jetStreamCode } from "#infra/nats";
 import { Lease } from "#infra/redis";
 import { type Runtime, Wakeup } from "#runtime/process";
@@ -62,8 +62,8 @@ export class InboundReader {
     await this.#tick();
     this.runtime.bus.onReconnect(() => this.#stop());
     this.#loop = (async () => {
-      for (await this.#wakeup.wait(TICK_MS); !this.runtime.draining.aborted; await this.#wakeup.wait(TICK_MS))
-        await this.#tick();
+      const pause = (): Promise<boolean> => this.#wakeup.wait(untilNext(TICK_MS));
+      for (await pause(); !this.runtime.draining.aborted; await pause()) await this.#tick();
     })();
   }
 

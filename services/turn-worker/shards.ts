@@ -1,4 +1,4 @@
-import { KrillError } from "#core/protocol";
+import { every, KrillError } from "#core/protocol";
 import { QUEUES } from "#infra/redis";
 import type { Engine } from "#runtime/engine";
 import { HEARTBEAT_MS } from "#runtime/fleet";
@@ -23,5 +23,5 @@ export async function serveShards(
     for (let shard = 0; shard < count; shard++) await engine.serve(QUEUES.shard(shard));
   };
   await serveAll();
-  setInterval(() => runtime.redis.status === "ready" && serveAll().catch(() => {}), HEARTBEAT_MS);
+  every(HEARTBEAT_MS, () => runtime.redis.status === "ready" && serveAll().catch(() => {}));
 }

@@ -101,6 +101,26 @@ describe("messages", () => {
     expect((await (await stack.nats.jetstreamManager()).streams.info("KRILL_OUTBOUND")).state.consumer_count).toBe(1);
   });
 
+  it("reach a follower that has given up its consumer for want of events", async () => {
+    const chat = stack.chat(echo);
+    const manager = await stack.nats.jetstreamManager();
+    const key = await chat.key();
+    const consumers = async () =>
+      (await manager.consumers.list("KRILL_EVENTS").next()).filter(({ config }) =>
+        config.filter_subject?.includes(key),
+      );
+    const { events } = await follow(key);
+    await expect.poll(consumers).toHaveLength(1);
+    await expect.poll(consumers).toEqual([]);
+
+    await Promise.all([chat.ask("now", { stream: true }), stack.chat(echo).ask("not this", { stream: true })]);
+
+    const data = (name) => events.filter(({ event }) => event === name).map(({ data }) => data);
+    const kinds = ["agent.turn.start", "agent.llm.request", "agent.llm.response", "agent.turn.end"];
+    await expect.poll(() => data("runtime").map(({ kind }) => kind)).toEqual(kinds);
+    expect(data("delta").reduce((all, { text }) => all + text, "")).toBe("echo now");
+  });
+
   it("are not held up by a reader that has stopped reading, which leaves nothing behind", async () => {
     const chat = stack.chat(() => says("x".repeat(900_000)));
     const consumers = async () =>

@@ -113,6 +113,20 @@ describe("the connection", () => {
     expect(server.requests[0].messages[0].content).toBe("😀\ufffd \\ud83d");
   });
 
+  it.each(["", "\ufeff"])(
+    "keeps every piece of a long stream whose server hangs up after its end mark",
+    async (mark) => {
+      const abrupt = raw(async (response) => {
+        for (const piece of [mark + partial, ...Array(29).fill(partial), "data: [DONE]\n\n"]) {
+          await new Promise((resolve) => response.write(piece, resolve));
+        }
+        response.socket.end();
+      });
+      const { ask, retries } = await setUp([abrupt]);
+      expect([(await ask()).content, retries]).toEqual(["Hal".repeat(30), []]);
+    },
+  );
+
   it("does not wait for a stream to close after its end mark", async () => {
     const { ask } = await setUp([raw((response) => response.write(`${partial}data: [DONE]\n\n`))]);
     expect((await ask()).content).toBe("Hal");

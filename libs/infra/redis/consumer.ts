@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Job, Worker } from "bullmq";
 import type { z } from "zod";
-import { checkStored, errorText, KrillError } from "#core/protocol";
+import { checkStored, errorText, every, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { type Answers, JobLocks, type LockOptions } from "./job-locks.ts";
 import { JOB_FORMAT, queueOptions } from "./queues.ts";
@@ -40,18 +40,15 @@ export class Consumer<Data> {
   readonly #slots: Slots;
   readonly #workers = new Map<string, { worker: Worker<Data>; locks: JobLocks }>();
   readonly #running = new Set<Promise<void>>();
-  readonly #renewal: NodeJS.Timeout;
+  readonly #stopRenewing: () => void;
   #closing = false;
 
   constructor(options: ConsumerOptions<Data>) {
     this.#options = options;
     this.#slots = new Slots(options.slots);
-    this.#renewal = setInterval(
-      () => {
-        for (const { locks } of this.#workers.values()) void locks.renewAll();
-      },
-      Math.floor(options.lockMs / 4),
-    );
+    this.#stopRenewing = every(Math.floor(options.lockMs / 4), () => {
+      for (const { locks } of this.#workers.values()) void locks.renewAll();
+    });
   }
 
   get full(): boolean {
@@ -103,7 +100,7 @@ export class Consumer<Data> {
     const workers = [...this.#workers.values()].map(({ worker }) => worker);
     await Promise.all(workers.map((worker) => worker.pause(true)));
     while (this.#running.size > 0) await Promise.all(this.#running);
-    clearInterval(this.#renewal);
+    this.#stopRenewing();
     await Promise.all(workers.map((worker) => worker.close(true)));
   }
 

@@ -1,3 +1,4 @@
+import { every } from "#core/protocol";
 import type { Nudges } from "#infra/nats";
 import { type Answers, defineScript, type RedisClient, type Script } from "#infra/redis";
 
@@ -31,7 +32,7 @@ interface Dependencies {
 export class Takeover {
   readonly #consumers: Reclaimer[] = [];
   readonly #beat: Script<string[]>;
-  #timer?: NodeJS.Timeout;
+  #stopBeating?: () => void;
   #answers: Answers = {};
   /** Since when each silent process has given no answer. */
   readonly #unansweredSince = new Map<string, number>();
@@ -51,13 +52,13 @@ export class Takeover {
   /** The beat starts with the first consumer, and reaches Redis before that fetches a job. */
   watch(consumer: Reclaimer): void {
     this.#consumers.push(consumer);
-    if (this.#timer) return;
-    this.#timer = setInterval(() => this.#tick(), BEAT_MS);
+    if (this.#stopBeating) return;
+    this.#stopBeating = every(BEAT_MS, () => this.#tick());
     void this.#tick();
   }
 
   async leave(): Promise<void> {
-    clearInterval(this.#timer);
+    this.#stopBeating?.();
     const { redis, id } = this.deps;
     if (redis.status === "ready") await redis.zrem(BEATS, id).catch(() => {});
   }

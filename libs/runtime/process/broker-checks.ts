@@ -1,6 +1,6 @@
 // What a service makes sure of before it takes any work.
-import { ErrorCode, Events } from "nats";
-import { errorCode, errorText, KrillError } from "#core/protocol";
+import { ErrorCode } from "nats";
+import { errorCode, errorText, every, KrillError } from "#core/protocol";
 import { checkStreams, isNatsOutage, refusalOf } from "#infra/nats";
 import { checkRedis } from "#infra/redis";
 import { openRecords } from "#infra/storage";
@@ -43,13 +43,8 @@ export async function keepIdentity({
   );
 
   // A broker may come back empty, or as another one behind the same name.
-  setInterval(() => redis.status === "ready" && identity.keepInRedis(id).catch(endIfMixedUp), HEARTBEAT_MS).unref();
-  void (async () => {
-    for await (const { type } of bus.nats.status()) {
-      if (type === Events.Reconnect)
-        retryTransient(log, "reach JetStream", () => identity.keepInNats(id)).catch(endIfMixedUp);
-    }
-  })();
+  every(HEARTBEAT_MS, () => redis.status === "ready" && identity.keepInRedis(id).catch(endIfMixedUp));
+  bus.onReconnect(() => retryTransient(log, "reach JetStream", () => identity.keepInNats(id)).catch(endIfMixedUp));
 }
 
 export function explainJetStream(error: unknown): never {

@@ -1,5 +1,5 @@
 import type { Settings } from "#core/config";
-import { errorText } from "#core/protocol";
+import { errorText, untilNext } from "#core/protocol";
 import { openRecords } from "#infra/storage";
 import { Wakeup } from "#runtime/process";
 import { Firing, type FiringRuntime, type RunCommand } from "./firing.ts";
@@ -46,7 +46,7 @@ export class Scheduler {
   async #run(): Promise<void> {
     while (!this.#closed) {
       const nextInMs = this.runtime.redis.status === "ready" ? await this.#look().catch(this.#warn) : undefined;
-      await this.#wakeup.wait(Math.min(nextInMs ?? LOOK_MS, LOOK_MS));
+      await this.#wakeup.wait(Math.min(nextInMs ?? LOOK_MS, untilNext(LOOK_MS)));
     }
   }
 

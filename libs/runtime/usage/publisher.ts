@@ -1,4 +1,4 @@
-import { parseStored, Tick, UsageRecord } from "#core/protocol";
+import { every, parseStored, Tick, UsageRecord } from "#core/protocol";
 import type { Runtime } from "#runtime/process";
 import { KEYS } from "./keys.ts";
 
@@ -45,7 +45,7 @@ export function startUsageSweeper({ bus, redis, log }: Pick<Runtime, "bus" | "re
   };
 
   let sweeping = false;
-  const timer = setInterval(() => {
+  return every(SWEEP_MS, () => {
     if (sweeping || redis.status !== "ready" || !bus.connected) return;
     sweeping = true;
     void sweep()
@@ -53,6 +53,5 @@ export function startUsageSweeper({ bus, redis, log }: Pick<Runtime, "bus" | "re
       .finally(() => {
         sweeping = false;
       });
-  }, SWEEP_MS);
-  return () => clearInterval(timer);
+  });
 }
