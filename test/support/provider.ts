@@ -21,7 +21,7 @@ export async function scriptedProvider(script: Script, ...entries: Partial<Model
   const launcher = await Launcher.create(settings, silentLogger);
   const warnings: string[] = [];
   const log: any = { warn: (_fields, message) => warnings.push(message) };
-  const newWorker = () => new Provider({ launcher, health, log, redact: createRedactor([SECRET]) });
+  const newWorker = (meter?) => new Provider({ meter, launcher, health, log, redact: createRedactor([SECRET]) });
   const provider = newWorker();
   const retries = [];
   const ask = async (options: Partial<CallOptions> = {}, request: Partial<ModelRequest> = {}, worker = provider) => {

@@ -56,6 +56,7 @@ export async function exchange<T>(
     const reader = body?.getReader();
     let piece = await reader?.read();
     while (piece?.value && !take(count(piece.value))) piece = await reader?.read();
+    // A body that ends by itself needs no abort, which is costly.
     reader?.read().then(
       ({ done }) => {
         bodyEnded = done;

@@ -4,7 +4,7 @@ import { Tick } from "#core/protocol";
 
 /** Twenty updates a second still look like typing. */
 const tick = new Tick(50);
-/** In every protocol the first word is among these, so it never waits. */
+/** In every protocol the first word or thought is among these, so it never waits. */
 const FIRST_PIECES = 8;
 const MOST_HELD_BYTES = 16 * 1024;
 
@@ -12,6 +12,7 @@ const MOST_HELD_BYTES = 16 * 1024;
 export const joinPieces: Dispatcher.DispatcherComposeInterceptor = (dispatch) => (options, handler) => {
   const held: Buffer[] = [];
   let [pieces, heldBytes] = [0, 0];
+  let compressed = false;
   let controller: Dispatcher.DispatchController;
   const flush = (): void => {
     heldBytes = 0;
@@ -20,12 +21,16 @@ export const joinPieces: Dispatcher.DispatcherComposeInterceptor = (dispatch) =>
 
   return dispatch(options, {
     onRequestStart: (...args) => handler.onRequestStart?.(...args),
-    onResponseStart: (...args) => handler.onResponseStart?.(...args),
+    onResponseStart(given, status, headers, message) {
+      // Unpacking takes time, and a failure would overtake what was held.
+      compressed = headers["content-encoding"] !== undefined;
+      handler.onResponseStart?.(given, status, headers, message);
+    },
     onResponseData(given, piece) {
       controller = given;
       held.push(piece);
       heldBytes += piece.length;
-      if (++pieces <= FIRST_PIECES || heldBytes > MOST_HELD_BYTES) flush();
+      if (compressed || ++pieces <= FIRST_PIECES || heldBytes > MOST_HELD_BYTES) flush();
       else tick.next(flush);
     },
     onResponseEnd(...args) {

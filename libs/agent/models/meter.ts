@@ -33,7 +33,7 @@ export interface Charge {
   /** The output tokens that are paid for, if there is a cap. */
   outputLimit?: number;
   /** `estimatedUsd` stands in when the provider reported nothing. */
-  settle(usage: Usage, estimatedUsd?: number): void;
+  settle(usage: Usage, estimatedUsd?: number): Promise<void>;
 }
 
 export interface Meter {
@@ -41,7 +41,7 @@ export interface Meter {
   open(payer: Payer, model: string, quote: () => Promise<Quote>, signal: AbortSignal): Promise<Charge>;
 }
 
-export const UNMETERED: Charge = { settle() {} };
+export const UNMETERED: Charge = { settle: async () => {} };
 
 /** The size of a call before it is made. */
 export interface CallSize {

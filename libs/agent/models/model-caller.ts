@@ -1,5 +1,5 @@
 import type { ModelEndpoint } from "#core/config";
-import { type NativeReply, sha256 } from "#core/protocol";
+import { type NativeReply, NO_USAGE, sha256 } from "#core/protocol";
 import type { Launcher } from "#infra/sandbox";
 import { type Logger, observeModelCall } from "#infra/telemetry";
 import { callCli } from "./cli.ts";
@@ -136,7 +136,12 @@ export class ModelCaller {
     { payer, signal }: Pick<Options, "signal" | "payer">,
   ): Promise<Charge> {
     if (!this.meter || !payer) return UNMETERED;
-    return this.meter.open(payer, endpoint.name, () => quoteFor(endpoint, size(), window), signal);
+    signal.throwIfAborted();
+    const charge = await this.meter.open(payer, endpoint.name, () => quoteFor(endpoint, size(), window), signal);
+    // A call that is stopped before it is sent costs nothing.
+    if (signal.aborted) await charge.settle(NO_USAGE);
+    signal.throwIfAborted();
+    return charge;
   }
 
   #send(attempt: Attempt, { workspace, scope = {} }: Options): Promise<Completion> {

@@ -127,6 +127,19 @@ describe("the connection", () => {
     },
   );
 
+  it("costs nothing if it is stopped while its cost is being reserved", async () => {
+    const { ask, server, newWorker } = await setUp([says("Hi")], { price: { input: 3, output: 3 } });
+    const [stop, settle] = [new AbortController(), vi.fn()];
+    const open = async () => {
+      stop.abort();
+      return { settle };
+    };
+
+    await expect(ask({ signal: stop.signal, payer: {} as any }, {}, newWorker({ open }))).rejects.toThrow();
+
+    expect([server.requests, settle.mock.calls]).toEqual([[], [[expect.objectContaining({ total_tokens: 0 })]]]);
+  });
+
   it("does not wait for a stream to close after its end mark", async () => {
     const { ask } = await setUp([raw((response) => response.write(`${partial}data: [DONE]\n\n`))]);
     expect((await ask()).content).toBe("Hal");

@@ -16,6 +16,7 @@ export { loadConfig, parseSettings, type Settings } from "./load.ts";
 export {
   chosenModels,
   firstEndpoint,
+  hasCliModel,
   hasModel,
   listModelNames,
   MODEL_VARIABLES_HINT,

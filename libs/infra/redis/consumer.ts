@@ -112,7 +112,8 @@ export class Consumer<Data> {
       try {
         const job = await worker.getNextJob(token);
         if (!job?.id) continue;
-        locks.hold(job.id, token);
+        held.set(job.id, token);
+        locks.clearMarker();
         const slot = this.#slots.take();
         const running = this.#run(job, token, slot, locks).finally(() => {
           if (held.get(job.id as string) === token) held.delete(job.id as string);

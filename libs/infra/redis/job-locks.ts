@@ -29,8 +29,7 @@ export class JobLocks {
     this.#clearMarker = defineScript(options.redis, [new URL("lua/clear-marker.lua", import.meta.url)]);
   }
 
-  hold(id: string, token: string): void {
-    this.held.set(id, token);
+  clearMarker(): void {
     this.#clearMarker(this.#keys("wait", "marker"), []).catch(() => {});
   }
 

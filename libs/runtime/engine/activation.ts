@@ -17,6 +17,9 @@ import type { Services, TurnServices } from "./turn-services.ts";
 /** How often slow work looks at the mailbox in case a nudge was lost. */
 const LOOK_MS = 2000;
 
+/** After this long without a word from Redis, the turn may have been stopped. */
+const FRESH_MS = 10;
+
 /** Unwinds a step that must not go on. */
 export class Interruption extends Error {
   constructor(readonly reason: "lock_lost" | "superseded" | "overdue") {
@@ -38,12 +41,12 @@ export type ActivationWith<Name extends keyof TurnServices> = Omit<Activation, "
 /** One worker's hold on one actor: commits its steps under the fence, and keeps an eye on its mailbox. */
 export class Activation {
   readonly session: Session;
+  readonly wakeup = new Wakeup();
   /** The room that the latest model request had for history. */
   historyBudget?: number;
   readonly #fence: string;
-  readonly #wakeup = new Wakeup();
   #commits = 0;
-  #nudged = false;
+  #heardAt = performance.now();
 
   constructor(
     private readonly runtime: OutboxRuntime & Pick<Runtime, "draining" | "overdue">,
@@ -76,7 +79,7 @@ export class Activation {
   /** Waits for a nudge that brings mail. If the nudge is lost, releasing finds the mail. */
   async awaitMail(ms: number): Promise<boolean> {
     const deadline = performance.now() + ms;
-    while (!this.runtime.draining.aborted && (await this.#wakeup.wait(deadline - performance.now()))) {
+    while (!this.runtime.draining.aborted && (await this.wakeup.wait(deadline - performance.now()))) {
       if (await this.sync()) return true;
     }
     return false;
@@ -87,17 +90,6 @@ export class Activation {
     publishEvents(this.services, this.session.draft.events.splice(0));
   }
 
-  /** Says that an item may have arrived. */
-  readonly nudge = (): void => {
-    this.#nudged = true;
-    this.#wakeup.notify();
-  };
-
-  /** Whether a nudge has come since the mailbox was last read. */
-  get nudged(): boolean {
-    return this.#nudged;
-  }
-
   /**
    * Commits, then runs slow work while reading signals as they arrive. If one ends the turn, or takes away the
    * `items` that the work is for, the work is cancelled.
@@ -106,7 +98,10 @@ export class Activation {
     return this.runBesideCommit((signal, committed) => committed.then(() => work(signal)), items);
   }
 
-  /** The same for work that need not wait for the disk. It must show nothing to the outside before `committed`. */
+  /**
+   * The same for work that changes nothing, and so need not wait for the disk if the lock has just been confirmed.
+   * It must show nothing to the chat, hooks or listeners before `committed`.
+   */
   async runBesideCommit<T>(
     work: (signal: AbortSignal, committed: Promise<void>) => Promise<T>,
     items: readonly MailboxItem[] = [],
@@ -126,14 +121,15 @@ export class Activation {
     const committed = this.commit().then(catchUp);
     const cancel = new AbortController();
     let done = false;
-    const outcome = work(cancel.signal, committed).finally(() => {
+    const start = (): Promise<T> => work(cancel.signal, committed);
+    const outcome = (performance.now() - this.#heardAt < FRESH_MS ? start() : committed.then(start)).finally(() => {
       done = true;
-      this.#wakeup.notify();
+      this.wakeup.notify();
     });
     outcome.catch(() => {}); // Reported below, unless the work was cancelled.
     try {
       await committed;
-      for (await this.#wakeup.wait(LOOK_MS); !done; await this.#wakeup.wait(LOOK_MS)) {
+      for (await this.wakeup.wait(LOOK_MS); !done; await this.wakeup.wait(LOOK_MS)) {
         await this.sync();
         await catchUp();
       }
@@ -176,12 +172,12 @@ export class Activation {
     const commit = draft && commitOf(session, draft);
     const [number, known] = [this.#commits + 1, session.known];
     if (commit) this.#commits++;
-    this.#nudged = false;
 
     const items = await retryTransient(runtime.log, "commit a step", () =>
       runtime.store.commit(session.actor, this.#fence, number, known, commit),
     );
     if (!items) throw new Interruption("lock_lost");
+    this.#heardAt = performance.now();
     this.#receive(items);
     if (draft) {
       publishEvents(this.services, draft.events);

@@ -85,7 +85,8 @@ export class Archiver {
     while (!draining.aborted) {
       const ms = Math.min((this.#editedAt.get(actor) ?? 0) + WRITE_BEHIND_MS, latest) - performance.now();
       if (ms < 1) return;
-      await sleep(Math.ceil(ms + TOGETHER_MS - ((performance.now() + ms) % TOGETHER_MS)), undefined, {
+      const untilOthers = TOGETHER_MS - ((performance.now() + ms) % TOGETHER_MS);
+      await sleep(Math.ceil(ms + untilOthers), undefined, {
         signal: draining,
       }).catch(() => {});
     }

@@ -102,7 +102,6 @@ export async function startCall(
   if (isCallerTool(session, tool)) return callCaller(session, invocation);
   switch (tool) {
     case "message":
-      if (args.media) await activation.commit(); // Files may take long, and a crash must not cost the model's reply.
       return runMessageTool(activation, invocation);
     case "spawn_status":
       return recordResult(session, invocation, spawnStatus(session, args.task_id as string | undefined));

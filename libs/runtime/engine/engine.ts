@@ -97,7 +97,7 @@ export class Engine implements Service {
   /** Returns false if the lock was lost. */
   async #run(activation: Activation, { outbox, strikes }: Acquired, options: LoopOptions): Promise<boolean> {
     const { session } = activation;
-    const stopListening = this.#runtime.nudges.on(session.actor, activation.nudge);
+    const stopListening = this.#runtime.nudges.on(session.actor, activation.wakeup.notify);
     try {
       await performEffects(this.#runtime, outbox ? parseOutbox(outbox) : redispatch(session));
       if (strikes > 0 && session.state.turn) session.turn.attempts += LOST_ATTEMPTS;

@@ -1,5 +1,5 @@
 import { ProviderError } from "#agent/models";
-import { firstEndpoint } from "#core/config";
+import { firstEndpoint, hasCliModel } from "#core/config";
 import { readOutput } from "#core/output";
 import { errorText, KrillError, NO_USAGE } from "#core/protocol";
 import {
@@ -37,8 +37,8 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
   turn.attempts++;
 
   const ask = async (signal: AbortSignal, committed: Promise<void>): Promise<ModelOutcome> => {
-    // A hook is on the outside. The model is not: a call that a crash makes useless is only paid for.
-    if (services.hooks.has("before_llm")) await committed;
+    // A hook may act, and so may a model that is a program with tools of its own.
+    if (services.hooks.has("before_llm") || hasCliModel(session.config)) await committed;
     await services.toolset.ready;
     const hasImages = await holdsImages(services.media, [
       ...turn.images,
@@ -84,8 +84,8 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
   }
   if (isHalt(answer)) return halt(session, answer);
   recordReply(session, { reply: answer.reply, model: answer.model, native: answer.native, terminal });
-  // What comes next depends on the mailbox: an interrupt stops the calls, and a SubTurn's result gets one more round.
-  if (activation.nudged || session.state.children.some(isActive)) await activation.commit();
+  // What comes next depends on the mailbox, unless the reply simply ends the turn.
+  if (answer.reply.tool_calls.length > 0 || session.state.children.some(isActive)) await activation.commit();
 }
 
 /** Changes what the next request holds so that it may succeed, or else ends the turn with the error. */

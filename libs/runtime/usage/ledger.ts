@@ -10,13 +10,14 @@ import { UsagePublisher } from "./publisher.ts";
 import { countsOf, rowName } from "./totals.ts";
 
 /**
- * Holds each model call to the caps, and books it. The turn does not wait for the booking: that is sent to Redis ahead of
- * the commit which uses the answer, and the two share one sync.
+ * Holds each model call to the caps, and books it. Unless a cap counts on it, the turn does not wait for the booking. That
+ * is sent ahead of the commit which uses the answer, and on a single Redis the two share one sync.
  */
 export class Ledger implements Meter {
   readonly #caps: Caps;
   readonly #settle: Script<void>;
   readonly #publisher: UsagePublisher;
+  readonly #bookings = new Set<Promise<void>>();
 
   constructor(
     private readonly runtime: Pick<Runtime, "id" | "redis" | "bus" | "nudges" | "log" | "settings" | "fleet">,
@@ -39,7 +40,7 @@ export class Ledger implements Meter {
     const scopes = scopesOf(settings.current.config, context);
     const capped = scopes.filter(({ usd }) => usd > 0);
 
-    const settle = (usage: Usage, estimated_usd?: number): void => {
+    const settle = async (usage: Usage, estimated_usd?: number): Promise<void> => {
       const record: UsageRecord = {
         id,
         time: new Date(started).toISOString(),
@@ -55,15 +56,19 @@ export class Ledger implements Meter {
       const spent = Math.round((usage.cost_usd ?? estimated_usd ?? 0) * PER_USD);
       const keys = [KEYS.unpublished, KEYS.totals(day, channel), KEYS.spent(day), KEYS.channels];
       const totals = [rowName(record), JSON.stringify(countsOf(record)), spent, (USAGE_DAYS * DAY_MS) / 1000];
-      retryTransient(log, "book a model call", () =>
+      const booking: Promise<void> = retryTransient(log, "book a model call", () =>
         this.#settle(
           [...keys, ...capped.map(({ name }) => KEYS.held(day, name))],
           [id, JSON.stringify(record), channel, ...totals, ...scopes.map(({ name }) => name)],
         ),
-      ).then(
-        () => this.#publisher.add(record),
-        (err: unknown) => log.error({ err, record }, "a model call could not be booked"),
-      );
+      )
+        .then(
+          () => this.#publisher.add(record),
+          (err: unknown) => log.error({ err, record }, "a model call could not be booked"),
+        )
+        .finally(() => this.#bookings.delete(booking));
+      this.#bookings.add(booking);
+      if (capped.length > 0) await booking;
     };
 
     if (capped.length === 0) return { settle };
@@ -72,6 +77,8 @@ export class Ledger implements Meter {
 
   async close(): Promise<void> {
     const { bus, redis } = this.runtime;
-    if (bus.connected && redis.status === "ready") await this.#publisher.flush();
+    if (redis.status !== "ready") return;
+    await Promise.all(this.#bookings);
+    if (bus.connected) await this.#publisher.flush();
   }
 }

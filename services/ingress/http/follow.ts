@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { z } from "zod";
 import { errorText, KrillError, STREAMS, sessionToken, subjects } from "#core/protocol";
 import { isOwnKey } from "#core/routing";
@@ -8,6 +9,7 @@ import { EVENT_STREAM, EventStream } from "./event-stream.ts";
 import { tokenOf } from "./followers.ts";
 import { headerOf, route } from "./route.ts";
 
+const ASK_REDIS_MS = 500;
 const LAST_EVENT_ID = "Last-Event-ID";
 
 /** The last sequence number that a reader has had from each stream. An event's id is the two, joined by a dash. */
@@ -110,7 +112,8 @@ export const followSession = route({
 
 /** An older worker sends its deltas only to their channel. Following does not wait for a Redis that is away. */
 async function everyWorkerSendsBySession({ redis, fleet }: Pick<Runtime, "redis" | "fleet">): Promise<boolean> {
-  return redis.status !== "ready" || fleet.allSupport("feature:session-deltas").catch(() => true);
+  if (redis.status !== "ready") return true;
+  return Promise.race([fleet.allSupport("feature:session-deltas").catch(() => true), sleep(ASK_REDIS_MS, true)]);
 }
 
 /** JSON has line breaks only between its values, where a space does as well. */

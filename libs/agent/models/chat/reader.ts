@@ -33,7 +33,7 @@ export class CompletionReader {
     const begun = this.#streamed;
     this.#streamed ||= mayBeStream && EVENT_STREAM.test(this.#unread);
     if (!this.#streamed) return;
-    this.#events.feed(begun ? this.#unread : this.#unread.trimStart());
+    this.#events.feed(begun ? this.#unread : this.#unread.replace(/^\uFEFF/, ""));
     this.#unread = "";
   }
 

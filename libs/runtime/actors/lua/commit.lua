@@ -47,7 +47,8 @@ if ARGV[4] ~= "" and actor.commit ~= id then
   end
   if change.progressed then set("strikes", 0) end
   redis.call("HSET", state, unpack(fields))
-elseif ARGV[4] == "" and may_be_publishing(read("outbox").outbox) then
+elseif ARGV[4] == "" and redis.call("HSTRLEN", state, "outbox") > 0 and redis.call("LLEN", mailbox) == known then
+  -- New items lead to a commit at once, so reading them need not wait for the disk.
   redis.call("HSET", state, "outbox", "")
 end
 return { "committed", redis.call("LRANGE", mailbox, known, -1) }

@@ -87,7 +87,7 @@ end
 if options.urgent then
   -- A holder that may be publishing would have its message published twice, and one from the urgent queue is about to
   -- read this item too. If either does not, take-over.lua follows.
-  local publishing = actor.status == "running" and may_be_publishing(actor.outbox)
+  local publishing = actor.status == "running" and string.find(actor.outbox or "", '"kind":"publish"', 1, true)
   local hurrying = actor.queue == options.queue and (actor.status == "scheduled" or actor.status == "running")
   if not publishing and not hurrying then schedule(actor, options.queue) end
 elseif not parked and (actor.status == "idle" or actor.status == "waiting") then

@@ -54,11 +54,6 @@ local function holds(actor, fence)
   return actor.status == "running" and actor.fence == fence
 end
 
--- Any other effect may stay in the outbox once it is done.
-local function may_be_publishing(outbox)
-  return string.find(outbox or "", '"kind":"publish"', 1, true)
-end
-
 -- Starts the countdown to eviction, once the files hold all there is. Steering that was parked for the next message is
 -- not in the files, so it gets a week.
 local function expire_if_saved(ttl_ms)
