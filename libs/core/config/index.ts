@@ -16,7 +16,6 @@ export { loadConfig, parseSettings, type Settings } from "./load.ts";
 export {
   chosenModels,
   firstEndpoint,
-  hasCliModel,
   hasModel,
   listModelNames,
   MODEL_VARIABLES_HINT,

@@ -120,10 +120,6 @@ function entryFault(entry: ModelEntry): KrillError | undefined {
 
 const isCli = ({ protocol }: Provider): boolean => protocol === "claude-cli" || protocol === "codex-cli";
 
-export function hasCliModel({ model_list }: Config): boolean {
-  return model_list.some(({ model, provider }) => isCli(splitModel(model, provider).provider));
-}
-
 function whyNotServed(entry: ModelEntry, provider: Provider): string | undefined {
   if (!provider.protocol)
     return `uses the ${provider.name} protocol, which is not served yet. Choose another provider.`;

@@ -17,9 +17,6 @@ import type { Services, TurnServices } from "./turn-services.ts";
 /** How often slow work looks at the mailbox in case a nudge was lost. */
 const LOOK_MS = 2000;
 
-/** After this long without a word from Redis, the turn may have been stopped. */
-const FRESH_MS = 10;
-
 /** Unwinds a step that must not go on. */
 export class Interruption extends Error {
   constructor(readonly reason: "lock_lost" | "superseded" | "overdue") {
@@ -46,7 +43,6 @@ export class Activation {
   historyBudget?: number;
   readonly #fence: string;
   #commits = 0;
-  #heardAt = performance.now();
 
   constructor(
     private readonly runtime: OutboxRuntime & Pick<Runtime, "draining" | "overdue">,
@@ -94,18 +90,7 @@ export class Activation {
    * Commits, then runs slow work while reading signals as they arrive. If one ends the turn, or takes away the
    * `items` that the work is for, the work is cancelled.
    */
-  runInterruptibly<T>(work: (signal: AbortSignal) => Promise<T>, items: readonly MailboxItem[] = []): Promise<T> {
-    return this.runBesideCommit((signal, committed) => committed.then(() => work(signal)), items);
-  }
-
-  /**
-   * The same for work that changes nothing, and so need not wait for the disk if the lock has just been confirmed.
-   * It must show nothing to the chat, hooks or listeners before `committed`.
-   */
-  async runBesideCommit<T>(
-    work: (signal: AbortSignal, committed: Promise<void>) => Promise<T>,
-    items: readonly MailboxItem[] = [],
-  ): Promise<T> {
+  async runInterruptibly<T>(work: (signal: AbortSignal) => Promise<T>, items: readonly MailboxItem[] = []): Promise<T> {
     const { session } = this;
     const { turn } = session.state;
     const catchUp = async (): Promise<void> => {
@@ -118,17 +103,16 @@ export class Activation {
       if (this.runtime.overdue.aborted) throw new Interruption("overdue");
     };
 
-    const committed = this.commit().then(catchUp);
+    await this.commit();
+    await catchUp();
     const cancel = new AbortController();
     let done = false;
-    const start = (): Promise<T> => work(cancel.signal, committed);
-    const outcome = (performance.now() - this.#heardAt < FRESH_MS ? start() : committed.then(start)).finally(() => {
+    const outcome = work(cancel.signal).finally(() => {
       done = true;
       this.wakeup.notify();
     });
     outcome.catch(() => {}); // Reported below, unless the work was cancelled.
     try {
-      await committed;
       for (await this.wakeup.wait(LOOK_MS); !done; await this.wakeup.wait(LOOK_MS)) {
         await this.sync();
         await catchUp();
@@ -177,7 +161,6 @@ export class Activation {
       runtime.store.commit(session.actor, this.#fence, number, known, commit),
     );
     if (!items) throw new Interruption("lock_lost");
-    this.#heardAt = performance.now();
     this.#receive(items);
     if (draft) {
       publishEvents(this.services, draft.events);

@@ -1,5 +1,5 @@
 import { ProviderError } from "#agent/models";
-import { firstEndpoint, hasCliModel } from "#core/config";
+import { firstEndpoint } from "#core/config";
 import { readOutput } from "#core/output";
 import { errorText, KrillError, NO_USAGE } from "#core/protocol";
 import {
@@ -36,9 +36,7 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
   let sent = { historyTokens: 0, turnTokens: 0 };
   turn.attempts++;
 
-  const ask = async (signal: AbortSignal, committed: Promise<void>): Promise<ModelOutcome> => {
-    // A hook may act, and so may a model that is a program with tools of its own.
-    if (services.hooks.has("before_llm") || hasCliModel(session.config)) await committed;
+  const ask = async (signal: AbortSignal): Promise<ModelOutcome> => {
     await services.toolset.ready;
     const hasImages = await holdsImages(services.media, [
       ...turn.images,
@@ -53,7 +51,7 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
     const { messages, budget, ...sizes } = new RequestBuilder(services, session, model.primary).prepare(tools);
     sent = sizes;
     activation.historyBudget = budget;
-    const report = reportProgress(activation, signal, committed);
+    const report = reportProgress(activation, signal);
     const question = {
       scope: hookScope(session, turn.iteration + 1),
       purpose: session.isSubTurn ? ("subturn" as const) : ("turn" as const),
@@ -72,12 +70,12 @@ export async function callModel(activation: ActivationWith<ModelCallServices | "
       signal,
       onRetry: report.onRetry,
       onDelta: session.origin.stream ? report.onDelta : undefined,
-    }).finally(report.end);
+    }).finally(report.flush);
   };
 
   let answer: ModelOutcome;
   try {
-    answer = await activation.runBesideCommit(ask);
+    answer = await activation.runInterruptibly(ask);
   } catch (error) {
     if (!(error instanceof KrillError)) throw error;
     return recover(session, error, sent);

@@ -4,7 +4,7 @@ import { reportProgress } from "./progress.ts";
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.runAllTimers().useRealTimers());
 
-function call(committed = Promise.resolve()) {
+function call() {
   const sent: unknown[] = [];
   const turn = { id: "turn", attempts: 1, iteration: 0, answers: ["m1"] };
   const origin = { context: { channel: "web", chat_id: "c" }, route: { sessionKey: "key" } };
@@ -16,37 +16,29 @@ function call(committed = Promise.resolve()) {
     flushEvents: () => sent.push(...session.draft.events.splice(0).map(({ event }) => event.payload)),
   };
   const cancel = new AbortController();
-  const progress = reportProgress(activation as any, cancel.signal, committed);
+  const progress = reportProgress(activation as any, cancel.signal);
   const write = (text, attempt = 1) => progress.onDelta({ attempt, text, reasoning: "" });
   return { sent, progress, write, cancel };
 }
 
 it("sends the first piece at once, joins the rest, and counts every byte", async () => {
   const { sent, progress, write } = call();
-  await vi.advanceTimersByTimeAsync(0);
   for (const piece of ["a", "b", "c"]) write(piece);
   expect(sent).toEqual([[1, 0, "a"]]);
 
   await vi.advanceTimersByTimeAsync(50);
   write("é");
-  await progress.end();
+  progress.flush();
 
   expect(sent).toEqual([[1, 0, "a"], [1, 1, "bc"], { ContentDeltaLen: 5, ReasoningDeltaLen: 0 }, [1, 2, "é"]]);
 });
 
-it("shows nothing before its step is committed, and nothing of a call that was cancelled", async () => {
-  let commit = () => {};
-  const { sent, progress, write, cancel } = call(new Promise((resolve) => (commit = resolve)));
-  progress.onRequest({ Model: "m" });
-  write("a");
-  await vi.advanceTimersByTimeAsync(50);
-  expect(sent).toEqual([]);
+it("shows no more of a call once it is cancelled", () => {
+  const { sent, progress, write, cancel } = call();
+  for (const piece of ["a", "b"]) write(piece);
 
-  commit();
-  await vi.advanceTimersByTimeAsync(0);
-  write("b");
   cancel.abort();
-  await progress.end();
+  progress.flush();
 
-  expect(sent).toEqual([{ Model: "m" }, [1, 0, "a"]]);
+  expect(sent).toEqual([[1, 0, "a"]]);
 });

@@ -11,40 +11,27 @@ const deltaEvents = new Tick(1000);
 export interface Progress extends Required<Pick<CallOptions, "onDelta" | "onRetry">> {
   onRequest(payload: Record<string, unknown>): void;
   /** Sends what is still held back. */
-  end(): Promise<void>;
+  flush(): void;
 }
 
-/** Tells listeners how one model call is going, from when its step is `committed` until `signal` fires. */
-export function reportProgress(
-  activation: ActivationWith<"bus">,
-  signal: AbortSignal,
-  committed: Promise<void>,
-): Progress {
+/** Tells listeners how one model call is going, until `signal` fires. */
+export function reportProgress(activation: ActivationWith<"bus">, signal: AbortSignal): Progress {
   const { session, services } = activation;
   const { turn, origin } = session;
   const firstAttempt = turn.attempts;
   const iteration = turn.iteration + 1;
   const held = { text: "", textBytes: 0, reasoningBytes: 0 };
   let seq = 0;
-  let isOpen = false;
-  const opened = committed.then(
-    () => {
-      isOpen = true;
-      activation.flushEvents();
-      sendText();
-    },
-    () => {},
-  );
 
   function report(kind: EventKind, payload: Record<string, unknown>): void {
     if (signal.aborted) return;
     emit(session, kind, payload, { iteration });
-    if (isOpen) activation.flushEvents();
+    activation.flushEvents();
   }
 
   function sendText(): void {
     const { text } = held;
-    if (!text || !isOpen || signal.aborted) return;
+    if (!text || signal.aborted) return;
     held.text = "";
     services.bus.delta(origin.context.channel, {
       chat_id: origin.context.chat_id,
@@ -70,7 +57,7 @@ export function reportProgress(
   }
 
   return {
-    end: () => opened.then(flush),
+    flush,
     onRequest: (payload) => report("agent.llm.request", payload),
     onRetry({ attempt, maxRetries, reason, error, backoffMs }) {
       flush();
@@ -81,7 +68,6 @@ export function reportProgress(
       if (firstAttempt + attempt - 1 > turn.attempts) {
         flush();
         turn.attempts = firstAttempt + attempt - 1;
-        held.text = "";
         seq = 0;
       }
       held.text += text;
