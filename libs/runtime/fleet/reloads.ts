@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { EVERYONE, type Nudges } from "#infra/nats";
-import type { RedisClient } from "#infra/redis";
+import { defineScript, type RedisClient, writeEvenIfFull } from "#infra/redis";
 
 const REVISION = "krill:{fleet}:config-revision";
+const REPORT = [new URL("lua/report-reload.lua", import.meta.url)];
 const NUDGE = "reload";
 const OUTCOMES_KEPT_SEC = 300;
 /** Reloading restarts every hook and MCP server, so an unchanged config is not reloaded more often than this. */
@@ -43,8 +44,7 @@ export class Reloads {
   }
 
   async #report(revision: string, failure = ""): Promise<void> {
-    const key = outcomesOf(revision);
-    await this.redis.multi().hset(key, this.id, failure).expire(key, OUTCOMES_KEPT_SEC).exec();
+    await defineScript(this.redis, REPORT)([outcomesOf(revision)], [this.id, failure, OUTCOMES_KEPT_SEC]);
   }
 
   /** Returns the revision to wait for. */
@@ -53,7 +53,7 @@ export class Reloads {
     const isRepeat = latest.endsWith(configHash) && Math.abs(Date.now() - Number.parseInt(latest, 10)) < UNCHANGED_MS;
     if (isRepeat) return latest;
     const revision = `${Date.now()}-${configHash}`;
-    await this.redis.set(REVISION, revision);
+    await writeEvenIfFull(this.redis, "SET", REVISION, revision);
     this.nudges.send(EVERYONE, NUDGE);
     return revision;
   }
