@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
 import type { ToolOutcome } from "#agent/tools";
-import { sessionToken, type ToolResult, toolError } from "#core/protocol";
+import { KrillError, sessionToken, type ToolResult, toolError } from "#core/protocol";
 import { asRoot, OUTCOME_UNKNOWN, ToolJob } from "#core/turn";
 import type { HeldJob } from "#infra/redis";
 import type { Runtime } from "#runtime/process";
@@ -35,6 +35,10 @@ export async function runCall(runtime: CallRuntime, services: ToolServices, job:
     await mailboxes.wake(actor, start);
     if (background) await reportLate(runtime, job.data, toolError(OUTCOME_UNKNOWN));
     return;
+  }
+  // A process that wakes from a freeze may find that its successor has started the call, which is not cut off at all.
+  if (start.runs > 1 && !(await job.stillHeld())) {
+    throw new KrillError("lock_lost", "Another executor may have taken this call over.");
   }
   if (start.runs > (services.toolbox.isRepeatable(tool) ? MAX_RUNS : 1)) {
     log.warn({ tool, call }, "a tool was cut off by a crash and is not run again");
