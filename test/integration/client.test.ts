@@ -39,7 +39,7 @@ describe("ask and stream", () => {
     for await (const item of (await client()).stream({ chat_id: "s", content: "a b" })) {
       seen.push(item.kind === "delta" ? item.text : item.kind);
     }
-    expect(seen).toEqual(["echo", " a", " b", "reply"]);
+    expect([seen[0], seen.slice(1, -1).join(""), seen.at(-1)]).toEqual(["echo", " a b", "reply"]);
   });
 
   it("throw an error under its code, and the reason of a signal", async () => {

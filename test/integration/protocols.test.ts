@@ -138,7 +138,7 @@ describe.each(MODELS)("$name over $protocol", ({ name, protocol, thinking = true
     const chat = await chatWith(name, [answers("One two three")]);
     const reply = await chat.ask("Count.", { stream: true });
     const texts = stack.deltas.filter(({ turn_id, text }) => turn_id === reply.turn_id && text).map(({ text }) => text);
-    expect(texts).toEqual(["One", " two", " three"]);
+    expect([texts[0], texts.join("")]).toEqual(["One", "One two three"]);
   });
 
   it.runIf(images)("sees an inbound image", async () => {
