@@ -140,11 +140,11 @@ export class Simulation {
       queues,
       nudges,
       mailboxes: new Mailboxes({ store, queues, nudges, shards: 1, log } as any),
-      bus: { send, event: (_session, event) => event },
+      bus: { send, publishUsage: async () => {}, event: (_session, event) => event },
       settings: { current: this.settings, steady: Promise.resolve(), redact: (text) => text, onReload() {} },
       archives: new Archives(log),
       counters: new Counters(this.redis),
-      fleet: {},
+      fleet: { clock: Date },
       draining: never,
       overdue: never,
       consumer: (_schema, _slots, handle) => ({ serve: async (queue) => worker.handlers.set(queue, handle) }),
@@ -200,7 +200,8 @@ export class Simulation {
       const freeSlot = () => held() && Object.assign(job, { slotFreed: true });
       void worker.handlers
         .get(job.queue)?.({ data: job.data, freeSlot, stillHeld: async () => held() })
-        .then(() => held() && this.#jobs.splice(this.#jobs.indexOf(job), 1));
+        .then(() => held() && this.#jobs.splice(this.#jobs.indexOf(job), 1))
+        .catch((error) => error.code === "lock_lost" || Promise.reject(error));
     }
   }
 }
