@@ -44,13 +44,16 @@ export class Bill {
   }
 }
 
+/** By sequence number: a cluster may give a consumer to a node that has just died, and it would never deliver. */
 export async function usageRecords({ nats }: Stack) {
-  const consumer = await nats.jetstream().consumers.get("KRILL_USAGE");
+  const { streams } = await nats.jetstreamManager();
+  const { first_seq, messages } = (await streams.info("KRILL_USAGE")).state;
   const records: any[] = [];
-  if ((await (await nats.jetstreamManager()).streams.info("KRILL_USAGE")).state.messages === 0) return records;
-  for await (const record of await consumer.consume()) {
-    records.push(record.json());
-    if (record.info.pending === 0) break;
+  while (records.length < messages) {
+    const page = Array.from({ length: Math.min(messages - records.length, 200) }, (_, index) =>
+      streams.getMessage("KRILL_USAGE", { seq: first_seq + records.length + index }),
+    );
+    records.push(...(await Promise.all(page)).map((stored) => stored.json()));
   }
   return records;
 }

@@ -1,13 +1,15 @@
 // Reads what a stream has stored, without leaving a mark on it.
 import { setTimeout as sleep } from "node:timers/promises";
-import { AckPolicy, type Consumer, DeliverPolicy, type JsMsg, nanos, type StoredMsg } from "nats";
-import { type ControlReply, type ControlRequest, parseJson, STREAMS, subjects } from "#core/protocol";
+import { AckPolicy, type Consumer, DeliverPolicy, ErrorCode, type JsMsg, nanos, type StoredMsg } from "nats";
+import { type ControlReply, type ControlRequest, errorCode, parseJson, STREAMS, subjects } from "#core/protocol";
 import type { Bus } from "./bus.ts";
 import { refusalOf } from "./errors.ts";
 
 const BATCH = 64;
 const PULL_MS = 3000;
 const RETRY_MS = 500;
+/** For a minute or two after a node has died, its cluster still gives it a share of the new consumers. */
+const MAX_TRIES = 6;
 const MAX_MISSED_BYTES = 2 ** 20;
 
 export interface Reading {
@@ -45,7 +47,7 @@ export async function* pull(consumer: Consumer, count: number, signal?: AbortSig
 export async function* readStored(bus: Bus, reading: Reading): AsyncGenerator<JsMsg> {
   const { follow } = reading;
   let { from } = reading;
-  while (!follow?.aborted) {
+  for (let tries = 1; !follow?.aborted; tries++) {
     try {
       for await (const message of readUnbroken(bus, { ...reading, from })) {
         from = message.seq + 1;
@@ -53,8 +55,9 @@ export async function* readStored(bus: Bus, reading: Reading): AsyncGenerator<Js
       }
       return;
     } catch (error) {
+      const unanswered = errorCode(error) === ErrorCode.Timeout && bus.connected && tries < MAX_TRIES;
       // 400 is a limit, such as the most consumers that a stream may have.
-      if (!follow || bus.nats.isClosed() || refusalOf(error)?.code === 400) throw error;
+      if (!(follow || unanswered) || bus.nats.isClosed() || refusalOf(error)?.code === 400) throw error;
       await sleep(RETRY_MS);
     }
   }
