@@ -1,7 +1,8 @@
 // What every HTTP protocol shares: Node's `fetch` under a deadline and through a proxy, and failures in one form.
 // Each client library words errors its own way and drops parts of them, so they are read here, before it sees them.
 import { setFlagsFromString } from "node:v8";
-import { errorCode, errorText, parseJson, timerMs } from "#core/protocol";
+import type { Dispatcher } from "undici";
+import { errorCode, errorText, parseJson, remembered, timerMs } from "#core/protocol";
 import { dispatcherFor, proxyFor } from "#infra/proxy";
 import { AttemptError, failureOf, retryAfterMs } from "./failure.ts";
 import { joinPieces } from "./join-pieces.ts";
@@ -14,6 +15,8 @@ const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const MAX_REDIRECTS = 5;
 /** How long keep-alives alone can hold a call open. */
 const KEEP_ALIVE_SEC = 600;
+
+const joining = remembered((dispatcher: Dispatcher) => dispatcher.compose(joinPieces));
 
 export interface Exchange {
   /** For the client library. Its responses must be read through `read` or `watch`. */
@@ -125,7 +128,7 @@ async function send(address: URL, init: RequestInit, endpoint: Attempt["endpoint
   for (let url = address, redirects = 0; ; redirects++) {
     url.username = url.password = "";
     const proxy = proxyOf(url, endpoint.proxy);
-    const dispatcher = (await dispatcherFor(proxy)).compose(joinPieces);
+    const dispatcher = joining(await dispatcherFor(proxy));
     const response = await post(
       url,
       { ...init, headers, dispatcher, redirect: "manual" } as unknown as RequestInit,

@@ -2,8 +2,8 @@
 import type { Dispatcher } from "undici";
 import { Tick } from "#core/protocol";
 
-/** Twenty updates a second still look like typing. */
-const tick = new Tick(50);
+/** Ten updates a second still look like typing. */
+const tick = new Tick(100);
 /** In every protocol the first word or thought is among these, so it never waits. */
 const FIRST_PIECES = 8;
 const MOST_HELD_BYTES = 16 * 1024;

@@ -1,5 +1,5 @@
 // Puts tools in the form that a model's provider accepts. One schema that it refuses would fail every turn.
-import { plainSchema, portableKey, type Schema, type ToolDefinition } from "#core/protocol";
+import { plainSchema, portableKey, remembered, type Schema, type ToolDefinition } from "#core/protocol";
 
 type Model = { provider: string; model: string };
 
@@ -12,24 +12,20 @@ export function toolLimit(model: Model | undefined): number {
   return model && isGemini(model) ? 512 : 128;
 }
 
-const fitted = {
-  gemini: new WeakMap<ToolDefinition, ToolDefinition>(),
-  claude: new WeakMap<ToolDefinition, ToolDefinition>(),
-  other: new WeakMap<ToolDefinition, ToolDefinition>(),
+const fitting = (fit: (given: Schema) => Schema): ((tool: ToolDefinition) => ToolDefinition) =>
+  remembered((tool) => ({
+    ...tool,
+    function: { ...tool.function, parameters: fit(plainSchema(tool.function.parameters)) },
+  }));
+
+const FITTED = {
+  gemini: fitting((given) => forGemini(withPortableKeys(given), true)),
+  claude: fitting((given) => standard(withPortableKeys(given))),
+  other: fitting(standard),
 };
 
 export function fitTools(tools: ToolDefinition[], model: Model): ToolDefinition[] {
-  const family = isGemini(model) ? "gemini" : isClaude(model) ? "claude" : "other";
-  return tools.map((tool) => {
-    const known = fitted[family].get(tool);
-    if (known) return known;
-    const given = plainSchema(tool.function.parameters);
-    const plain = family === "other" ? given : withPortableKeys(given);
-    const parameters = family === "gemini" ? forGemini(plain, true) : standard(plain);
-    const made = { ...tool, function: { ...tool.function, parameters } };
-    fitted[family].set(tool, made);
-    return made;
-  });
+  return tools.map(FITTED[isGemini(model) ? "gemini" : isClaude(model) ? "claude" : "other"]);
 }
 
 function mapChildren(schema: Schema, map: (child: Schema) => Schema): Schema {

@@ -1,15 +1,13 @@
 // Checks a call's arguments against its JSON Schema. ajv does the checking; this file adds what models need around it.
 import type { ErrorObject, ValidateFunction } from "ajv";
-import { isObject, keyPath, parseJson, plainSchema, portableKey, type Schema } from "#core/protocol";
+import { isObject, keyPath, parseJson, plainSchema, portableKey, remembered, type Schema } from "#core/protocol";
 
-const validators = new WeakMap<object, Promise<ValidateFunction>>();
+const validatorOf = remembered(compile);
 
 /** The error result for a call whose arguments do not fit `parameters`, if they do not. */
 export async function checkArguments(name: string, parameters: object, args: unknown): Promise<string | undefined> {
-  const compiled = validators.get(parameters) ?? compile(parameters);
-  validators.set(parameters, compiled);
   try {
-    const validate = await compiled;
+    const validate = await validatorOf(parameters);
     // The last error sums up an `anyOf`; those before it are about single branches.
     const error = validate(tidy(args, parameters)) ? undefined : validate.errors?.at(-1);
     return error && invalidArguments(name, describe(error));

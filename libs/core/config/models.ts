@@ -1,4 +1,4 @@
-import { KrillError } from "#core/protocol";
+import { KrillError, remembered } from "#core/protocol";
 import { listAgents, type ModelChoice } from "./agents.ts";
 import { findProvider, keyVariable, locate, type Protocol, type Provider, splitModel } from "./providers.ts";
 import type { Config, ModelEntry } from "./schema.ts";
@@ -35,18 +35,26 @@ export const MODEL_VARIABLES_HINT =
 /** Turns taken so far by each group of entries, under the group's first entry. */
 const turns = new WeakMap<ModelEntry, number>();
 
+/** The entries that can be called, each with its endpoints. */
+const usableEntries = remembered(
+  (config: Config) =>
+    new Map(
+      config.model_list.filter((entry) => !entryFault(entry)).map((entry) => [entry, endpointsOf(config, entry)]),
+    ),
+);
+
 /** The endpoints to try, in order. Throws if the primary is unusable; an unusable fallback is left out. */
 export function resolveModels(config: Config, { primary, fallbacks }: ModelChoice): ModelEndpoint[] {
-  const fault = modelFault(config, primary);
-  if (fault) throw fault;
+  if (!firstEndpoint(config, primary)) throw modelFault(config, primary);
 
+  const usable = usableEntries(config);
   const chain: ModelEndpoint[] = [];
   const seen = new Set<ModelEntry>();
   const add = (reference: string): void => {
-    const group = findEntries(config, reference).filter((entry) => !seen.has(entry) && !entryFault(entry));
+    const group = findEntries(config, reference).filter((entry) => !seen.has(entry) && usable.has(entry));
     for (const entry of group) seen.add(entry);
     const entries = rotate(group);
-    chain.push(...entries.flatMap((entry) => endpointsOf(config, entry)));
+    chain.push(...entries.flatMap((entry) => usable.get(entry) ?? []));
     for (const entry of entries) entry.fallbacks.forEach(add);
   };
   [primary, ...fallbacks].forEach(add);
@@ -55,8 +63,7 @@ export function resolveModels(config: Config, { primary, fallbacks }: ModelChoic
 
 /** The endpoint that stands for a model when a request is sized. Unlike `resolveModels`, it takes no turn. */
 export function firstEndpoint(config: Config, reference: string): ModelEndpoint | undefined {
-  const entry = findEntries(config, reference).find((candidate) => !entryFault(candidate));
-  return entry && endpointsOf(config, entry)[0];
+  return findEntries(config, reference).flatMap((entry) => usableEntries(config).get(entry) ?? [])[0];
 }
 
 export function listModelNames(config: Config): string[] {

@@ -1,4 +1,4 @@
-import { type ChatMessage, cutCodePoints, isObject, type ToolCall } from "#core/protocol";
+import { type ChatMessage, cutCodePoints, isObject, remembered, type ToolCall } from "#core/protocol";
 
 const INTERRUPTED = "The tool call was interrupted; its outcome is unknown.";
 
@@ -65,16 +65,7 @@ function idAllocator(): (wanted: string) => string {
 }
 
 /** Checking parses every call's arguments, which is too slow to repeat for each request of a turn. */
-const repairs = new WeakMap<ChatMessage, ChatMessage>();
-
-function repaired(message: ChatMessage): ChatMessage {
-  let result = repairs.get(message);
-  if (!result) {
-    result = withLegalCalls(wellFormed(message));
-    repairs.set(message, result);
-  }
-  return result;
-}
+const repaired = remembered((message: ChatMessage) => withLegalCalls(wellFormed(message)));
 
 /** Like the other repairs, it returns a sound message itself, so that what is remembered about it still applies. */
 function withLegalCalls(message: ChatMessage): ChatMessage {

@@ -1,4 +1,4 @@
-import type { ChatMessage, ToolDefinition } from "#core/protocol";
+import { type ChatMessage, remembered, type ToolDefinition } from "#core/protocol";
 
 /** The estimate is 2.5 characters a token: pessimistic for English, about right for code and JSON. */
 export const CHARS_PER_TOKEN = 2.5;
@@ -14,18 +14,6 @@ export function sum<T>(items: readonly T[], size: (item: T) => number): number {
 
 function bytes(text = ""): number {
   return Buffer.byteLength(text);
-}
-
-/** Messages and definitions are never edited in place, so their identity can key their size. */
-const sizes = new WeakMap<object, number>();
-
-function remembered<T extends object>(item: T, measure: (item: T) => number): number {
-  let size = sizes.get(item);
-  if (size === undefined) {
-    size = measure(item);
-    sizes.set(item, size);
-  }
-  return size;
 }
 
 function measureMessage(message: ChatMessage): number {
@@ -48,16 +36,15 @@ function measureTool({ function: tool }: ToolDefinition): number {
   return 20 + sum([tool.name, tool.description, JSON.stringify(tool.parameters)], bytes);
 }
 
-export function messageTokens(message: ChatMessage): number {
-  return remembered(message, measureMessage);
-}
+export const messageTokens = remembered(measureMessage);
+const toolChars = remembered(measureTool);
 
 export function historyTokens(messages: readonly ChatMessage[]): number {
   return sum(messages, messageTokens);
 }
 
 export function toolTokens(definitions: readonly ToolDefinition[]): number {
-  return Math.floor(sum(definitions, (tool) => remembered(tool, measureTool)) / CHARS_PER_TOKEN);
+  return Math.floor(sum(definitions, toolChars) / CHARS_PER_TOKEN);
 }
 
 /** Learns, per model, by how much the estimate misses what the provider counts. */

@@ -9,6 +9,7 @@ export * from "./kept-request.ts";
 export * from "./outbound.ts";
 export * from "./people.ts";
 export * from "./recent-map.ts";
+export * from "./remembered.ts";
 export * from "./request.ts";
 export * from "./schedules.ts";
 export * from "./schema.ts";

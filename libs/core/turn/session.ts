@@ -180,7 +180,8 @@ export class Session {
   takeDraft(): (Draft & { stateJson: string }) | undefined {
     const { draft, format } = this;
     const stateJson = JSON.stringify(this.state);
-    if (isDeepStrictEqual([{ format, stateJson }, draft], [this.#committed, emptyDraft()])) return undefined;
+    const sameState = stateJson === this.#committed.stateJson && format === this.#committed.format;
+    if (sameState && isDeepStrictEqual(draft, emptyDraft())) return undefined;
     this.#committed = { format, stateJson };
     this.draft = emptyDraft();
     this.#stored = this.#stored.filter((item) => !item || this.#mailbox.includes(item));

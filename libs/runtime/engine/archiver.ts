@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { errorCode, errorText } from "#core/protocol";
-import { emit, parseState, Session } from "#core/turn";
+import { errorCode, errorText, Tick } from "#core/protocol";
+import { emit, parseState, Session, type SessionState } from "#core/turn";
 import { snapshotOf, type UnsavedHistory } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
@@ -14,11 +14,15 @@ const TOGETHER_MS = 250;
 /** A session that never pauses is written this often. */
 const LONGEST_BEHIND_MS = 10_000;
 
+/** Which files are a session's. */
+export type Home = Pick<SessionState, "key" | "homeAgent">;
+
 /** Writes sessions from Redis to their files, behind the turns and without their lock. */
 export class Archiver {
   /** When each session that awaits its write last changed. */
   readonly #editedAt = new Map<string, number>();
   readonly #due = new Map<string, Promise<void>>();
+  readonly #tick = new Tick(TOGETHER_MS);
 
   constructor(
     private readonly runtime: Pick<Runtime, "log" | "store" | "archives" | "queues" | "draining">,
@@ -29,9 +33,9 @@ export class Archiver {
    * Saves the session shortly, with any other changes that come meanwhile. Each caller keeps its job until this
    * resolves, so that a crash brings the job, and with it the write, to another worker.
    */
-  saveSoon(actor: string): Promise<void> {
+  saveSoon(actor: string, home?: Home): Promise<void> {
     this.#editedAt.set(actor, performance.now());
-    const write = this.#due.get(actor) ?? this.#saveAfterPause(actor);
+    const write = this.#due.get(actor) ?? this.#saveAfterPause(actor, home);
     this.#due.set(actor, write);
     return write;
   }
@@ -41,11 +45,11 @@ export class Archiver {
     while (await this.#save(actor));
   }
 
-  async #saveAfterPause(actor: string): Promise<void> {
+  async #saveAfterPause(actor: string, home?: Home): Promise<void> {
     await this.#pause(actor);
     this.#editedAt.delete(actor);
     this.#due.delete(actor);
-    await this.#save(actor).catch(() =>
+    await this.#save(actor, home).catch(() =>
       retryTransient(this.runtime.log, "queue an archive write", () =>
         addBackgroundJob(this.runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
@@ -53,10 +57,12 @@ export class Archiver {
   }
 
   /** Returns false if the files were up to date. */
-  async #save(actor: string): Promise<boolean> {
+  async #save(actor: string, home?: Home): Promise<boolean> {
     const { store, archives, log } = this.runtime;
     const { config } = this.turnServices.current.env;
-    const { key, homeAgent } = parseState((await store.unsaved(actor, { messages: false }))?.stateJson);
+    const { key, homeAgent } = home?.homeAgent
+      ? home
+      : parseState((await store.unsaved(actor, { messages: false }))?.stateJson);
     if (homeAgent === undefined) return false;
 
     let saved: UnsavedHistory | undefined;
@@ -84,11 +90,8 @@ export class Archiver {
     const latest = performance.now() + LONGEST_BEHIND_MS;
     while (!draining.aborted) {
       const ms = Math.min((this.#editedAt.get(actor) ?? 0) + WRITE_BEHIND_MS, latest) - performance.now();
-      if (ms < 1) return;
-      const untilOthers = TOGETHER_MS - ((performance.now() + ms) % TOGETHER_MS);
-      await sleep(Math.ceil(ms + untilOthers), undefined, {
-        signal: draining,
-      }).catch(() => {});
+      if (ms < 1) return new Promise((resolve) => this.#tick.next(resolve));
+      await sleep(Math.ceil(ms), undefined, { signal: draining }).catch(() => {});
     }
   }
 

@@ -3,8 +3,6 @@ import { type EventKind, Tick } from "#core/protocol";
 import { emit, NS_PER_MS } from "#core/turn";
 import type { ActivationWith } from "./activation.ts";
 
-/** After the first piece of a text, those that are read together go out as one delta. */
-const deltas = new Tick(0);
 /** Events are stored, and say only how much has been written. */
 const deltaEvents = new Tick(1000);
 
@@ -73,8 +71,9 @@ export function reportProgress(activation: ActivationWith<"bus">, signal: AbortS
       held.text += text;
       held.textBytes += Buffer.byteLength(text);
       held.reasoningBytes += Buffer.byteLength(reasoning);
+      // After the first piece of a text, those that are read together go out as one delta.
       if (seq === 0) sendText();
-      else deltas.next(sendText);
+      else if (held.text === text) process.nextTick(sendText);
       deltaEvents.next(sendLengths);
     },
   };

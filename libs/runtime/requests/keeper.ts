@@ -8,6 +8,7 @@ import {
   type KeptMessage,
   type ModelReply,
   parseJson,
+  remembered,
   STREAMS,
   sessionToken,
   subjects,
@@ -30,12 +31,7 @@ type Scope = Pick<HookScope, "turnId" | "parentTurnId" | "iteration" | "route">;
 
 const hashOf = (text: string): string => hash("sha256", text, "base64url").slice(0, 12);
 
-const toolHashes = new WeakMap<ToolDefinition, string>();
-
-function toolHash(tool: ToolDefinition): string {
-  if (!toolHashes.has(tool)) toolHashes.set(tool, hashOf(JSON.stringify(tool.function)));
-  return toolHashes.get(tool) as string;
-}
+const toolHash = remembered((tool: ToolDefinition) => hashOf(JSON.stringify(tool.function)));
 
 /** Fields are picked by name, so that nothing which the model is not shown is kept. */
 function keptMessage({ role, content, reasoning_content, tool_calls, tool_call_id, media }: ChatMessage): KeptMessage {

@@ -26,6 +26,7 @@ const COUNTS = [
 ] as const;
 type Counts = Record<(typeof COUNTS)[number], number>;
 
+const Counts = z.number().array();
 const RowName = z.tuple([z.string(), z.string(), z.string()]);
 const MAX_ROWS = 2000;
 
@@ -57,7 +58,7 @@ async function* readEntries(redis: RedisClient, query: UsageQuery): AsyncGenerat
       for (const [name, json] of Object.entries(await redis.hgetall(KEYS.totals(day, channel)))) {
         const [account, sender_id, model] = parseStored(RowName, name, "a row of usage");
         if ((query.account ?? account) !== account || (query.sender_id ?? sender_id) !== sender_id) continue;
-        yield { day, channel, account, sender_id, model, counts: parseStored(z.number().array(), json, "usage") };
+        yield { day, channel, account, sender_id, model, counts: parseStored(Counts, json, "usage") };
       }
     }
   }

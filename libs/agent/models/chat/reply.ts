@@ -67,13 +67,15 @@ const WireUsage = z
   .nullish()
   .catch(undefined);
 
-const Payload = z.object({
-  id: text,
-  model: text,
-  choices: z.array(Choice).nullish(),
-  usage: WireUsage,
-  x_groq: z.object({ usage: WireUsage }).nullish().catch(undefined),
-});
+const Payload = z.compile(
+  z.object({
+    id: text,
+    model: text,
+    choices: z.array(Choice).nullish(),
+    usage: WireUsage,
+    x_groq: z.object({ usage: WireUsage }).nullish().catch(undefined),
+  }),
+);
 
 /** Builds one reply from a whole completion or from the chunks of a stream. */
 export class ReplyBuilder {

@@ -23,6 +23,7 @@ const {
   O_RDONLY,
   O_WRONLY,
   O_DIRECTORY = 0,
+  O_DSYNC = 0,
   O_NOFOLLOW = 0,
   O_NONBLOCK = 0,
   O_NOCTTY = 0,
@@ -38,7 +39,7 @@ export async function withFile<T>(real: string, use: (file: FileHandle, stats: S
     confirm(file.fd, real);
     return await use(file, requireRegular(fstatSync(file.fd)));
   } finally {
-    await file.close();
+    closeBehind(file);
   }
 }
 
@@ -90,15 +91,19 @@ async function inParent(real: string, use: (path: string) => Promise<unknown>): 
 }
 
 async function write(path: string, flag: number, content: string | Buffer, mode?: number): Promise<void> {
-  const file = await open(path, O_WRONLY | O_CREAT | CAUTIOUS | flag, mode);
+  const file = await open(path, O_WRONLY | O_CREAT | O_DSYNC | CAUTIOUS | flag, mode);
   try {
     requireRegular(fstatSync(file.fd));
     if (mode !== undefined) await file.chmod(mode);
     await file.writeFile(content);
-    await file.datasync();
   } finally {
-    await file.close();
+    closeBehind(file);
   }
+}
+
+/** What was written is on the disk by now, so nobody need wait for this. */
+function closeBehind(file: FileHandle): void {
+  file.close().catch(() => {});
 }
 
 function confirm(fd: number, real: string): void {

@@ -26,7 +26,7 @@ export async function sourceOf(
     return { size: lines.length, note, read: async (offset, length) => lines.subarray(offset, offset + length) };
   }
 
-  const head = await headOf(file);
+  const head = await headOf(file, { size });
   const found = await encodingOf(head, encoding);
   if (found?.name === UTF8.name && !isPdf(head))
     return { size, read: (offset, length) => readAt(file, offset, length) };
@@ -35,8 +35,8 @@ export async function sourceOf(
 }
 
 /** Enough of a file to tell its encoding and its line ends. */
-export async function headOf(file: FileHandle): Promise<Buffer> {
-  const head = await readAt(file, 0, HEAD_BYTES + 1);
+export async function headOf(file: FileHandle, { size }: { size: number }): Promise<Buffer> {
+  const head = await readAt(file, 0, Math.min(size, HEAD_BYTES + 1));
   return head.length > HEAD_BYTES ? head.subarray(0, characterStart(head, HEAD_BYTES)) : head;
 }
 
