@@ -1,3 +1,4 @@
+import OpenAI from "openai";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { type Chat, lastText, transcript } from "../support/chat.ts";
 import { heldCommand } from "../support/commands.ts";
@@ -9,7 +10,10 @@ import { gate, until } from "../support/wait.ts";
 const never = () => new Promise<never>(() => {});
 const echo = (request) => says(`echo ${lastText(request).slice(0, 20)}`);
 const base = { agents: { defaults: { context_window: 1_000_000 } }, krill: { lock_sec: 600 } };
-const stack = sharedStack({ config: base });
+const stack = sharedStack({
+  config: base,
+  model: (request) => (lastText(request) === "Weather?" ? callsTool("weather", {}) : echo(request)),
+});
 
 const keyOf = async (chat: Chat, part: string) => `krill:{${await chat.key()}}:${part}`;
 async function archived(chat: Chat) {
@@ -66,6 +70,20 @@ describe("when Redis is short of memory", () => {
     model.open();
 
     expect((await chat.final("m1")).content).toBe("Done.");
+  });
+
+  it("a turn under /v1 can use its caller's tool and finish, and a new one is told to try again", async () => {
+    const weather = { type: "function" as const, function: { name: "weather", parameters: { type: "object" } } };
+    const openai = new OpenAI({ baseURL: `${stack.running("ingress")[0].url}/v1`, apiKey: "none", maxRetries: 0 });
+    const ask = async (messages) =>
+      (await openai.chat.completions.create({ model: "krill", messages, tools: [weather] })).choices[0].message;
+    const question = { role: "user", content: "Weather?" };
+    const asking = await ask([question]);
+    await fill(4);
+
+    const result = { role: "tool", tool_call_id: asking.tool_calls?.[0].id, content: "wet" };
+    expect((await ask([question, asking, result])).content).toBe("echo wet");
+    await expect(ask([question])).rejects.toMatchObject({ status: 503, message: expect.stringContaining("maxmemory") });
   });
 
   it("/stop passes any number of waiting messages, and those of its chat never run", async () => {

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { type ErrorReply, errorText, KrillError } from "#core/protocol";
+import { isRedisOutage } from "#infra/redis";
 import type { Runtime } from "#runtime/process";
 
 export const Failure = z.object({
@@ -57,6 +58,9 @@ function toKrillError(error: unknown, { log, settings, bus }: Pick<Runtime, "log
   }
   if (statusCode < 500) return new KrillError("invalid_request", errorText(error));
   if (!bus.connected) return new KrillError("unavailable", "NATS is out of reach. Try again shortly.");
+  if (error instanceof Error && isRedisOutage(error)) {
+    return new KrillError("unavailable", `Redis refused the request: ${errorText(error)}. Try again shortly.`);
+  }
   log.error({ err: error }, "an HTTP request failed");
   return new KrillError("internal_error", `${settings.redact(errorText(error))}. The log of ingress has details.`);
 }

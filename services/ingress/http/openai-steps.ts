@@ -2,7 +2,7 @@
 import type { FastifyRequest } from "fastify";
 import { z } from "zod";
 import { KrillError, parseStored, sha256 } from "#core/protocol";
-import type { RedisClient } from "#infra/redis";
+import { type RedisClient, writeEvenIfFull } from "#infra/redis";
 import { REMEMBERED_SEC } from "./openai-thread.ts";
 import { headerOf } from "./route.ts";
 
@@ -38,7 +38,9 @@ export type Attempt = z.infer<typeof Attempt>;
 const stepKey = (id: string): string => `krill:v1:step:${sha256(id)}`;
 
 export async function saveStep(redis: RedisClient, ids: string[], step: Step): Promise<void> {
-  await Promise.all(ids.map((id) => redis.set(stepKey(id), JSON.stringify(step), "EX", REMEMBERED_SEC)));
+  await Promise.all(
+    ids.map((id) => writeEvenIfFull(redis, "SET", stepKey(id), JSON.stringify(step), "EX", REMEMBERED_SEC)),
+  );
 }
 
 export async function findStep(redis: RedisClient, id: string): Promise<Step | undefined> {
@@ -54,9 +56,8 @@ export function claimNext(redis: RedisClient, { chat_id, message_id }: Step, nex
 /** Whether `answer` is the first that the call gets, or the same again. */
 export async function claimAnswer(redis: RedisClient, callId: string, answer: string): Promise<boolean> {
   const hash = sha256(answer);
-  return (
-    ((await redis.set(`krill:v1:answer:${sha256(callId)}`, hash, "EX", REMEMBERED_SEC, "NX", "GET")) ?? hash) === hash
-  );
+  const key = `krill:v1:answer:${sha256(callId)}`;
+  return ((await writeEvenIfFull(redis, "SET", key, hash, "EX", REMEMBERED_SEC, "NX", "GET")) ?? hash) === hash;
 }
 
 /** Tells a retry from a new request, by its key or by the count that OpenAI's clients send. */
