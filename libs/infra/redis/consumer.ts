@@ -6,6 +6,7 @@ import { checkStored, errorText, every, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
 import { type Answers, JobLocks, type LockOptions } from "./job-locks.ts";
 import { JOB_FORMAT, queueOptions } from "./queues.ts";
+import { defineScript } from "./scripts.ts";
 import { Slots } from "./slots.ts";
 
 const MAX_RETRY_DELAY_MS = 30_000;
@@ -106,6 +107,7 @@ export class Consumer<Data> {
 
   async #fetch(worker: Worker<Data>, locks: JobLocks): Promise<void> {
     const { held } = locks;
+    const clearMarker = defineScript(this.#options.redis, [new URL("lua/clear-marker.lua", import.meta.url)]);
     while (!this.#closing) {
       await this.#slots.untilFree();
       const token = `${this.#options.holder}:${randomUUID()}`;
@@ -113,7 +115,7 @@ export class Consumer<Data> {
         const job = await worker.getNextJob(token);
         if (!job?.id) continue;
         held.set(job.id, token);
-        locks.clearMarker();
+        clearMarker([worker.toKey("wait"), worker.toKey("marker")], []).catch(() => {});
         const slot = this.#slots.take();
         const running = this.#run(job, token, slot, locks).finally(() => {
           if (held.get(job.id as string) === token) held.delete(job.id as string);

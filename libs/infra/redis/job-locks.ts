@@ -17,7 +17,6 @@ export class JobLocks {
   readonly held = new Map<string, string>();
   readonly #renew: Script<number>;
   readonly #reclaim: Script<number>;
-  readonly #clearMarker: Script<void>;
   #renewing = false;
 
   constructor(
@@ -26,11 +25,6 @@ export class JobLocks {
   ) {
     this.#renew = defineScript(options.redis, [new URL("lua/renew-locks.lua", import.meta.url)]);
     this.#reclaim = defineScript(options.redis, [new URL("lua/reclaim.lua", import.meta.url)]);
-    this.#clearMarker = defineScript(options.redis, [new URL("lua/clear-marker.lua", import.meta.url)]);
-  }
-
-  clearMarker(): void {
-    this.#clearMarker(this.#keys("wait", "marker"), []).catch(() => {});
   }
 
   /** Returns how many of the jobs are still this process's. */
