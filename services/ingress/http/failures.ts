@@ -59,7 +59,7 @@ function toKrillError(error: unknown, { log, settings, bus }: Pick<Runtime, "log
   if (statusCode < 500) return new KrillError("invalid_request", errorText(error));
   if (!bus.connected) return new KrillError("unavailable", "NATS is out of reach. Try again shortly.");
   if (error instanceof Error && isRedisOutage(error)) {
-    return new KrillError("unavailable", `Redis refused the request: ${errorText(error)}. Try again shortly.`);
+    return new KrillError("unavailable", `Redis refused the request (${errorText(error)}). Try again shortly.`);
   }
   log.error({ err: error }, "an HTTP request failed");
   return new KrillError("internal_error", `${settings.redact(errorText(error))}. The log of ingress has details.`);
