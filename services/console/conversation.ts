@@ -138,6 +138,8 @@ class Conversation {
     if (before !== undefined)
       this.#transcript.offerEarlier(before, (before) => control("transcript", { session_key: this.#key, before }));
     for (const message of messages) this.#transcript.history(message);
+    // A turn that began while these were loading is among the coming events too.
+    for (const { message_id } of messages) if (message_id) this.#shown.add(message_id);
     for (const { id, content } of report.queued) this.#showUser(id, content);
     this.#setRunning(report.status !== "idle");
   }

@@ -167,6 +167,27 @@ describe("the console", () => {
     expect(chat.outbound).toHaveLength(3);
   });
 
+  it("shows a message once though its turn begins while the history is loading", async (open) => {
+    const chat = stack.chat([says("Hello."), says("Thursday, 08:00."), says("Bye.")], { channel: "console" });
+    await chat.ask("Hi");
+    const page = await unlock(open, "sessions");
+    await page.getByRole("searchbox").waitFor();
+    const loading = gate();
+    await page.route("**/control/transcript", (route) => loading.pass().then(() => route.continue()));
+    await page.evaluate((id) => location.assign(`#/chat/${id}`), chat.id);
+    await loading.reached;
+    await chat.ask("A train?");
+    loading.open();
+
+    const log = page.getByRole("log");
+    await log.getByText("Thursday").first().waitFor();
+    await chat.ask("Thanks");
+    await log.getByText("Bye.").waitFor();
+    await expect
+      .poll(() => log.locator(".bubble").allTextContents())
+      .toEqual(["Hi", "Hello.", "A train?", "Thursday, 08:00.", "Thanks", "Bye."]);
+  });
+
   it("renders Markdown with only safe links, and searches a session's messages", async (open) => {
     const answer = [
       "# Trains",
