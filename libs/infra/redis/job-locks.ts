@@ -1,3 +1,4 @@
+import { CLUSTER_LOOK_MS } from "./cluster.ts";
 import type { RedisClient } from "./redis.ts";
 import { defineScript, type Script } from "./scripts.ts";
 
@@ -33,9 +34,9 @@ export class JobLocks {
     return this.#renew(this.#keys("active", "stalled"), [this.prefix, holder, lockMs, ...jobs.flat()]);
   }
 
-  /** During an outage one renewal waits, and goes out as soon as the connection is back. */
+  /** During an outage one renewal waits for the connection. One that a silent master has swallowed holds up no other. */
   async renewAll(): Promise<void> {
-    if (this.held.size === 0 || this.#renewing) return;
+    if (this.held.size === 0 || (this.#renewing && this.options.redis.status !== "ready")) return;
     this.#renewing = true;
     await this.renew([...this.held]).catch(() => {}); // A lost lock shows at the job's next fenced write.
     this.#renewing = false;
@@ -43,7 +44,10 @@ export class JobLocks {
 
   reclaim(answers: Answers, now: boolean): Promise<number> {
     const keys = this.#keys("active", "wait", "marker", "stalled-check");
-    return this.#reclaim(keys, [this.prefix, this.options.lockMs, JSON.stringify(answers), now ? "now" : ""]);
+    const { redis, lockMs } = this.options;
+    // After a failover, the holder may hear of the new master later than this process did.
+    const graceMs = lockMs / 4 + (redis.isCluster ? 2 * CLUSTER_LOOK_MS : 0);
+    return this.#reclaim(keys, [this.prefix, lockMs, JSON.stringify(answers), now ? "now" : "", graceMs]);
   }
 
   #keys(...names: string[]): string[] {

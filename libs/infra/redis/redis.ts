@@ -2,8 +2,9 @@ import { Cluster, Redis, type RedisOptions } from "ioredis";
 import { readTlsFiles } from "#core/credentials";
 import { errorText, KrillError } from "#core/protocol";
 import type { Logger } from "#infra/telemetry";
+import { openCluster } from "./cluster.ts";
 import { allowScriptsWhenFull } from "./scripts.ts";
-import { nameEachNode, tlsOptions } from "./tls.ts";
+import { tlsOptions } from "./tls.ts";
 
 export type RedisClient = Redis | Cluster;
 
@@ -76,17 +77,7 @@ function createClient(url: string, log: Logger): RedisClient {
   switch (topology?.toLowerCase()) {
     case "cluster": {
       if (Number(path)) log.warn(`A Redis Cluster has only database 0, so /${path} in KRILL_REDIS_URL has no effect.`);
-      const cluster = new Cluster(nodes, {
-        // Left to itself, ioredis connects to addresses, which a certificate for the name does not cover.
-        ...(tls && { dnsLookup: (host, done) => done(null, host) }),
-        redisOptions: options,
-        clusterRetryStrategy: reconnectDelay,
-        // A master that falls silent closes no connection, so only asking shows that it has been replaced.
-        slotsRefreshInterval: 3000,
-        // The check asks one master at random and has no time limit, so a silent one would hold the connection for good.
-        enableReadyCheck: false,
-      });
-      return tlsFor ? nameEachNode(cluster, tlsFor) : cluster;
+      return openCluster(nodes, { redisOptions: options, clusterRetryStrategy: reconnectDelay }, tlsFor);
     }
     case "sentinel": {
       const [, name, db] = /^(.*?)(?:\/(\d+))?$/.exec(path) ?? [];

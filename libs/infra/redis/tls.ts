@@ -1,6 +1,5 @@
 import { isIP } from "node:net";
 import { type ConnectionOptions, checkServerIdentity } from "node:tls";
-import type { Cluster, Redis } from "ioredis";
 import type { TlsFiles } from "#core/credentials";
 
 /** The TLS options for the server at a host, or at one that is not known yet. */
@@ -16,14 +15,5 @@ export function tlsOptions(files: TlsFiles, urlHosts: string[]): TlsFor {
       const faults = [name, ...(isIP(name) ? urlHosts : [])].map((each) => checkServerIdentity(each, certificate));
       return faults.every(Boolean) ? faults[0] : undefined;
     },
-  });
-}
-
-/** A cluster gives all its nodes the same options, but each has its own name. BullMQ's copies need this too. */
-export function nameEachNode(cluster: Cluster, tlsFor: TlsFor): Cluster {
-  const duplicate = cluster.duplicate.bind(cluster);
-  cluster.duplicate = (...overrides) => nameEachNode(duplicate(...overrides), tlsFor);
-  return cluster.on("+node", ({ options }: Redis) => {
-    options.tls = tlsFor(options.host);
   });
 }

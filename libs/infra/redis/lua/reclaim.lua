@@ -7,8 +7,7 @@
 --            "gone"      its jobs move at once
 --            "no_answer" its jobs move when their locks have run out
 --            "alive"     its jobs stay
---          Any other holder has a quarter of a lock's length to take a lapsed lock again.
---          4 "now" to check even if another process just did
+--          4 "now" to check even if another process just did, 5 how long any other holder has to take a lapsed lock again
 -- Returns  how many jobs moved
 local active, lock_ms, answers = KEYS[1], tonumber(ARGV[2]), cjson.decode(ARGV[3])
 if redis.call("EXISTS", active) == 0 then return 0 end
@@ -24,7 +23,7 @@ local function is_lost(job)
   local answer = answers[redis.call("HGET", job, "pb") or ""]
   if answer then return answer ~= "alive" end
   redis.call("HSETNX", job, "lapsed", now)
-  return now - redis.call("HGET", job, "lapsed") > lock_ms / 4
+  return now - redis.call("HGET", job, "lapsed") > tonumber(ARGV[5])
 end
 
 local moved = 0
