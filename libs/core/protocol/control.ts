@@ -163,7 +163,9 @@ export const CONTROL_VERBS = {
       before: optional(z.int().min(0)).describe("The `before` of the previous reply."),
     }),
     reply: z.object({
-      messages: z.array(ChatMessage).describe("Oldest first, summarised ones too."),
+      messages: z
+        .array(ChatMessage.extend({ message_id: z.string().optional().describe("Of a person's message.") }))
+        .describe("Oldest first, summarised ones too."),
       before: z.number().optional().describe("Absent when there are no older messages."),
     }),
   },
