@@ -27,12 +27,19 @@ x-nats-passwords: &nats-passwords
 
 x-after-setup: &after-setup
   restart: unless-stopped
-  depends_on:
+  depends_on: &setup-done
     setup:
       condition: service_completed_successfully
 
 x-service: &service
-  <<: *after-setup
+  restart: unless-stopped
+  # So that `down` stops the brokers last, and turns can finish.
+  depends_on:
+    <<: *setup-done
+    redis:
+      condition: service_started
+    nats:
+      condition: service_started
   image: krill
   pull_policy: never
   environment: *environment

@@ -16,6 +16,20 @@ describe.skipIf(process.env.KRILL_TEST_REDIS === "cluster").concurrent("dead or 
     return { stack, relay, behindRelay: { env: { KRILL_REDIS_URL: `redis://127.0.0.1:${relay.port}` } } };
   }
 
+  it("an idle service stops without waiting for brokers that went first", async ({ expect, onTestFinished }) => {
+    const { stack } = await open(onTestFinished, { config: { krill: { drain_timeout_sec: 600 } } });
+    const { session_key } = await stack.chat([says("Done.")]).ask("go");
+    // Its archive write is still due.
+    await until(
+      "the turn to end",
+      async () => (await stack.redis.hget(`krill:{${session_key}}:state`, "status")) === "idle",
+    );
+    await Promise.all([stack.brokers.redis?.kill(), stack.brokers.nats?.kill()]);
+    for (const service of stack.processes) service.signal("SIGTERM");
+
+    await expect.poll(() => stack.processes.map(({ child }) => child.exitCode)).toEqual([0, 0, 0, 0]);
+  });
+
   it("a killed worker's turn moves on without waiting for its lock", async ({ expect, onTestFinished }) => {
     const services = { ...NO_WORKERS, "turn-worker": 1 };
     const { stack } = await open(onTestFinished, { services, config: { krill: { lock_sec: 600 } } });

@@ -11,6 +11,7 @@ import { openRuntime, type Runtime } from "./runtime.ts";
 
 /** After the drain time, how long handing over may take before the process exits regardless. */
 const HAND_OVER_MS = 5000;
+const CUT_OFF_SEC = 3;
 
 /** What keeps a service from doing its job: for each name that `/readyz` shows, the cause, if there is one. */
 export type Faults = Record<string, string | undefined>;
@@ -69,7 +70,8 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
     draining.abort();
     const drainMs = config.krill.drain_timeout_sec * 1000;
     setTimeout(() => overdue.abort(), drainMs);
-    await Promise.race([service.close().then(() => runtime.close()), sleep(drainMs + HAND_OVER_MS)]);
+    const closed = service.close().then(() => runtime.close());
+    await Promise.race([closed, sleep(drainMs + HAND_OVER_MS), untilIdleAndCutOff(runtime)]);
     await Promise.race([stopTracing(), sleep(HAND_OVER_MS)]);
     http?.close();
     log.info("stopped");
@@ -77,6 +79,14 @@ export async function runService({ name, defaultPort, start }: ServiceDefinition
   } catch (error) {
     log.fatal(error instanceof KrillError ? { code: error.code } : { err: error }, errorText(error));
     process.exit(1);
+  }
+}
+
+/** Saying goodbye would wait for a broker that may never be back. What is left undone is handled as after a crash. */
+async function untilIdleAndCutOff({ redis, bus, fleet }: Pick<Runtime, "redis" | "bus" | "fleet">): Promise<void> {
+  for (let seconds = 0; seconds < CUT_OFF_SEC; ) {
+    await sleep(1000);
+    seconds = fleet.active() === 0 && !(redis.status === "ready" && bus.connected) ? seconds + 1 : 0;
   }
 }
 
