@@ -42,3 +42,13 @@ it("shows no more of a call once it is cancelled", () => {
 
   expect(sent).toEqual([[1, 0, "a"]]);
 });
+
+it("never sends half a character", async () => {
+  const { sent, write } = call();
+  for (const piece of "😀a😀b".split("")) {
+    write(piece);
+    await vi.advanceTimersByTimeAsync(1);
+  }
+
+  expect(sent.map(([, , text]: any) => text)).toEqual(["😀", "a", "😀", "b"]);
+});

@@ -20,6 +20,7 @@ export function reportProgress(activation: ActivationWith<"bus">, signal: AbortS
   const iteration = turn.iteration + 1;
   const held = { text: "", textBytes: 0, reasoningBytes: 0 };
   let seq = 0;
+  let due = false;
 
   function report(kind: EventKind, payload: Record<string, unknown>): void {
     if (signal.aborted) return;
@@ -28,9 +29,11 @@ export function reportProgress(activation: ActivationWith<"bus">, signal: AbortS
   }
 
   function sendText(): void {
-    const { text } = held;
+    due = false;
+    // Half a character waits for its other half.
+    const text = held.text.replace(/[\ud800-\udbff]$/, "");
     if (!text || signal.aborted) return;
-    held.text = "";
+    held.text = held.text.slice(text.length);
     services.bus.delta(origin.context.channel, {
       chat_id: origin.context.chat_id,
       session_key: origin.route.sessionKey,
@@ -67,14 +70,16 @@ export function reportProgress(activation: ActivationWith<"bus">, signal: AbortS
         flush();
         turn.attempts = firstAttempt + attempt - 1;
         seq = 0;
+        held.text = "";
       }
       held.text += text;
       held.textBytes += Buffer.byteLength(text);
       held.reasoningBytes += Buffer.byteLength(reasoning);
-      // After the first piece of a text, those that are read together go out as one delta.
-      if (seq === 0) sendText();
-      else if (held.text === text) process.nextTick(sendText);
       deltaEvents.next(sendLengths);
+      // After the first piece of a text, those that are read together go out as one delta.
+      if (seq === 0) return sendText();
+      if (!due) process.nextTick(sendText);
+      due = true;
     },
   };
 }
