@@ -27,7 +27,7 @@ const RULES: [RegExp, (match: string[]) => [tool: string, args: object]][] = [
     ([, content, path]) => ["write_file", { path, content, overwrite: true }],
   ],
   [/\b(?:read|show|open|cat|in)\s+([\w./-]+\.\w+)/i, ([, path]) => ["read_file", { path }]],
-  [/\b(?:list|ls|files)\b/i, () => ["list_dir", { path: "." }]],
+  [/\b(?:list|list_dir|ls|files)\b/i, () => ["list_dir", { path: "." }]],
 ];
 
 function respond({ messages, tools, tool_choice }: z.infer<typeof Request>): object {
