@@ -40,9 +40,9 @@ it.skipIf(process.env.KRILL_TEST_REDIS === "cluster").each([
   const { actorScripts, jobsAdded, natsMessages } = await least(callsTool(tool, args));
   // The activation and the tool call.
   expect(jobsAdded).toBe(2);
-  // Deliver, acquire, five commits, the call's start, its result, the read of that, release, and two for the archive.
+  // Deliver, acquire, five commits, the call's start, its result, the read of that, release, and three for the archive.
   // Then one for each of the two kept requests, which looks whether the session was erased meanwhile.
-  expect(actorScripts).toSatisfy((count: number) => count > 0 && count <= 15);
+  expect(actorScripts).toSatisfy((count: number) => count > 0 && count <= 16);
   // In, eight events, the nudge for the result, and out. Each model call adds its usage, and two for its kept request.
   expect(natsMessages).toSatisfy((count: number) => count > 0 && count <= 17);
 });

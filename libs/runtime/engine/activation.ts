@@ -11,7 +11,6 @@ import {
 import type { Acquired, Commit, Rest } from "#runtime/actors";
 import { type Runtime, Wakeup } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
-import type { Home } from "./archiver.ts";
 import { type OutboxRuntime, performEffects, publishEvents } from "./outbox.ts";
 import type { Services, TurnServices } from "./turn-services.ts";
 
@@ -28,7 +27,7 @@ export class Interruption extends Error {
 export interface ActivationCallbacks {
   sideStep(activation: Activation, step: SideStep): Promise<void>;
   /** The archive is behind. */
-  edited(home: Home): void;
+  edited(): void;
 }
 
 /** An activation as a step sees it: with the services that the step names, and no others. */
@@ -165,7 +164,7 @@ export class Activation {
     this.#receive(items);
     if (draft) {
       publishEvents(this.services, draft.events);
-      if (draft.edited) this.callbacks.edited({ key: session.state.key, homeAgent: session.state.homeAgent });
+      if (draft.edited) this.callbacks.edited();
       await performEffects(runtime, draft.effects);
     }
     return items.length > 0;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { errorCode, errorText, Tick } from "#core/protocol";
-import { emit, parseState, Session, type SessionState } from "#core/turn";
+import { emit, parseState, Session } from "#core/turn";
 import { snapshotOf, type UnsavedHistory } from "#runtime/actors";
 import type { Runtime } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
@@ -13,9 +13,6 @@ const WRITE_BEHIND_MS = 1000;
 const TOGETHER_MS = 250;
 /** A session that never pauses is written this often. */
 const LONGEST_BEHIND_MS = 10_000;
-
-/** Which files are a session's. */
-export type Home = Pick<SessionState, "key" | "homeAgent">;
 
 /** Writes sessions from Redis to their files, behind the turns and without their lock. */
 export class Archiver {
@@ -33,9 +30,9 @@ export class Archiver {
    * Saves the session shortly, with any other changes that come meanwhile. Each caller keeps its job until this
    * resolves, so that a crash brings the job, and with it the write, to another worker.
    */
-  saveSoon(actor: string, home?: Home): Promise<void> {
+  saveSoon(actor: string): Promise<void> {
     this.#editedAt.set(actor, performance.now());
-    const write = this.#due.get(actor) ?? this.#saveAfterPause(actor, home);
+    const write = this.#due.get(actor) ?? this.#saveAfterPause(actor);
     this.#due.set(actor, write);
     return write;
   }
@@ -45,11 +42,11 @@ export class Archiver {
     while (await this.#save(actor));
   }
 
-  async #saveAfterPause(actor: string, home?: Home): Promise<void> {
+  async #saveAfterPause(actor: string): Promise<void> {
     await this.#pause(actor);
     this.#editedAt.delete(actor);
     this.#due.delete(actor);
-    await this.#save(actor, home).catch(() =>
+    await this.#save(actor).catch(() =>
       retryTransient(this.runtime.log, "queue an archive write", () =>
         addBackgroundJob(this.runtime, actor, { kind: "archive", actor }, WRITE_BEHIND_MS),
       ),
@@ -57,12 +54,10 @@ export class Archiver {
   }
 
   /** Returns false if the files were up to date. */
-  async #save(actor: string, home?: Home): Promise<boolean> {
+  async #save(actor: string): Promise<boolean> {
     const { store, archives, log } = this.runtime;
     const { config } = this.turnServices.current.env;
-    const { key, homeAgent } = home?.homeAgent
-      ? home
-      : parseState((await store.unsaved(actor, { messages: false }))?.stateJson);
+    const { key, homeAgent } = parseState((await store.unsaved(actor, { messages: false }))?.stateJson);
     if (homeAgent === undefined) return false;
 
     let saved: UnsavedHistory | undefined;

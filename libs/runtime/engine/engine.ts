@@ -4,7 +4,7 @@ import { type Acquired, ActivationJob } from "#runtime/actors";
 import { Reloadable, type Runtime, type Service } from "#runtime/process";
 import { retryTransient } from "#runtime/retry";
 import { Activation, Interruption } from "./activation.ts";
-import { Archiver, type Home } from "./archiver.ts";
+import { Archiver } from "./archiver.ts";
 import { giveUp, type LoopOptions, performStep, runLoop } from "./loop.ts";
 import { BackgroundJob, fireTimer, performEffects } from "./outbox.ts";
 import { writeSummary } from "./summaries.ts";
@@ -64,8 +64,8 @@ export class Engine implements Service {
     const { store, mailboxes, settings, log, id, draining } = this.#runtime;
     const { actor, epoch } = job.data;
     let saved: Promise<unknown> | undefined;
-    const save = (home?: Home): void => {
-      if (!isSubTurn(actor)) saved = Promise.all([saved, this.#archiver.saveSoon(actor, home)]).then(() => {});
+    const save = (): void => {
+      if (!isSubTurn(actor)) saved = Promise.all([saved, this.#archiver.saveSoon(actor)]).then(() => {});
     };
 
     await settings.steady;
