@@ -11,8 +11,9 @@ import { natsOptions } from "#infra/nats";
 import { isListening } from "../../services/cli/brokers/broker.ts";
 import { serverProgram } from "../../services/cli/brokers/start.ts";
 import { inRepo } from "../support/mcp-servers.ts";
+import { freePorts } from "../support/ports.ts";
 import { cleanEnv, type Env, runKrill } from "../support/processes.ts";
-import { freePorts, hasServerPrograms } from "../support/servers.ts";
+import { hasServerPrograms } from "../support/servers.ts";
 import { until } from "../support/wait.ts";
 
 const sh = async (args: string[], env: Env) => (await promisify(execFile)("sh", args, { env })).stdout.trim();

@@ -1,6 +1,7 @@
 import { Redis } from "ioredis";
 import type { Broker } from "../../services/cli/brokers/broker.ts";
-import { freePorts, Server } from "./servers.ts";
+import { freePorts } from "./ports.ts";
+import { Server } from "./servers.ts";
 import { until } from "./wait.ts";
 
 const MASTERS = 3;

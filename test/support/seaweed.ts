@@ -7,7 +7,7 @@ import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
 import aws4 from "aws4";
 import { tieToThisProcess } from "../../services/cli/brokers/process-broker.ts";
-import { freePorts } from "./servers.ts";
+import { freePorts } from "./ports.ts";
 import { until } from "./wait.ts";
 
 const KEYS = { accessKeyId: "krill-test", secretAccessKey: "not-a-real-secret" };

@@ -3,7 +3,7 @@ import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { type BrokerKind, freePort, isListening } from "../../services/cli/brokers/broker.ts";
+import { type BrokerKind, isListening } from "../../services/cli/brokers/broker.ts";
 import { tieToThisProcess } from "../../services/cli/brokers/process-broker.ts";
 import { serverProgram } from "../../services/cli/brokers/start.ts";
 import type { Env } from "./processes.ts";
@@ -12,12 +12,6 @@ import { until } from "./wait.ts";
 /** Whether this machine has the servers as programs, and not only in Docker. */
 export async function hasServerPrograms() {
   return (await serverProgram("redis")) !== undefined && (await serverProgram("nats")) !== undefined;
-}
-
-export async function freePorts(count: number) {
-  const ports = new Set<number>();
-  while (ports.size < count) ports.add(await freePort());
-  return [...ports];
 }
 
 export class Server {

@@ -8,6 +8,7 @@ import { silentLogger } from "#infra/telemetry";
 import type { Broker } from "../../services/cli/brokers/broker.ts";
 import { startBroker } from "../../services/cli/brokers/start.ts";
 import { Chat } from "./chat.ts";
+import { freePort } from "./ports.ts";
 import { cleanEnv, type Env, KrillProcess, runKrill, type ServiceName } from "./processes.ts";
 import { RedisCluster } from "./redis-cluster.ts";
 import { fails, type Responder, type Script, type ScriptedModel, scriptedModel } from "./scripted-model.ts";
@@ -155,7 +156,7 @@ export class Stack {
   async startBroker(kind: "redis" | "nats") {
     const options = {
       dir: join(this.home, "brokers", kind),
-      port: this.brokers[kind]?.port,
+      port: this.brokers[kind]?.port ?? (await freePort()),
       settings: this.options.brokerSettings?.[kind],
     };
     if (kind === "redis" && process.env.KRILL_TEST_REDIS === "cluster") {

@@ -6,8 +6,9 @@ import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vites
 import { connect } from "#client";
 import { natsOptions } from "#infra/nats";
 import { lastText, transcript } from "../support/chat.ts";
+import { freePorts } from "../support/ports.ts";
 import { callsTool, says } from "../support/scripted-model.ts";
-import { freePorts, hasServerPrograms, Server } from "../support/servers.ts";
+import { hasServerPrograms, Server } from "../support/servers.ts";
 import { Stack } from "../support/stack.ts";
 import { gate, until } from "../support/wait.ts";
 

@@ -4,8 +4,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
+import { freePorts } from "../support/ports.ts";
 import { RedisCluster, redisSettings } from "../support/redis-cluster.ts";
-import { freePorts, Server } from "../support/servers.ts";
+import { Server } from "../support/servers.ts";
 import { until } from "../support/wait.ts";
 
 export const PASSWORD = "p@ss/w:rd";

@@ -1,7 +1,8 @@
 // Slack: the Web API is the emulator's. Socket Mode, people's files and rate limits are from Slack's documentation.
 import { createEmulator } from "emulate";
 import { WebSocketServer } from "ws";
-import { freePort, json, type Shown, StandIn, type Written } from "./stand-in.ts";
+import { freePort } from "../ports.ts";
+import { json, type Shown, StandIn, type Written } from "./stand-in.ts";
 
 const [BOT_TOKEN, APP_TOKEN] = ["xoxb-bot-token", "xapp-app-token"];
 const PEOPLE = 16;

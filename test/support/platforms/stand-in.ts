@@ -24,14 +24,6 @@ export interface Shown {
 
 export const json = (body: unknown, status = 200, headers = {}) => Response.json(body, { status, headers });
 
-export async function freePort() {
-  const server = createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const { port } = server.address() as AddressInfo;
-  await new Promise((resolve) => server.close(resolve));
-  return port;
-}
-
 export abstract class StandIn {
   abstract readonly name: string;
   /** Its `settings` in `channel_list`. */
